@@ -1,0 +1,1 @@
+"""MPI-parallel data assimilation with nonlinear particle filters."""

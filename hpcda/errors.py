@@ -1,0 +1,31 @@
+"""Failures that have a message for the user, and the exit status of each."""
+
+import difflib
+from collections.abc import Iterable
+
+STOPPED_EARLY = 75
+
+
+class HpcdaError(Exception):
+    """A failure whose message says all that the user needs: shown without a traceback."""
+
+    status = 1
+
+
+class InputError(HpcdaError, ValueError):
+    """Bad input. The message names the file and the key or row."""
+
+    status = 2
+
+
+class RunError(HpcdaError, RuntimeError):
+    """A run that cannot go on, although its input was valid."""
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or lists them all."""
+    known = sorted(known)
+    nearest = difflib.get_close_matches(name.lower(), known, n=1)
+    if nearest:
+        return f"Did you mean '{nearest[0]}'?"
+    return f"Choose from: {', '.join(known)}." if known else "None is accepted here."

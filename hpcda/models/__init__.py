@@ -1,0 +1,9 @@
+"""Dynamics and their kernels. They know nothing of MPI or filters."""
+
+#: Name in `[model]` -> "module:class", imported only when chosen.
+MODELS = {
+    "barotropic": "hpcda.models.barotropic:Barotropic",
+    "linear": "hpcda.models.linear:Linear",
+    "lorenz63": "hpcda.models.lorenz63:Lorenz63",
+    "lorenz96": "hpcda.models.lorenz96:Lorenz96",
+}

@@ -1,0 +1,1 @@
+"""Random streams, FFT plans, covariances and linear solvers."""

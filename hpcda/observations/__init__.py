@@ -1,0 +1,1 @@
+"""Operators, error laws, quality control and readers."""

@@ -1,0 +1,1 @@
+"""The only importer of mpi4py: the ensemble, its migration and its transposes."""

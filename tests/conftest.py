@@ -1,0 +1,21 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+ROOT = Path(__file__).parent.parent
+
+# Seeded, so that every rank of an MPI launch draws the same examples.
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public data that docs/data.md lists."""
+    folder = Path(os.environ.get("HPCDA_TEST_DATA", ROOT.parent / "shared" / "data")).resolve()
+    if not folder.is_dir():
+        reason = f"no public data in {folder}: set HPCDA_TEST_DATA (see docs/data.md)"
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+    return folder
