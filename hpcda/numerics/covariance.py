@@ -1,0 +1,163 @@
+"""Covariances of states, applied point by point or by FFT and never as a matrix."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hpcda.errors import InputError
+from hpcda.numerics.correlation import Correlation
+from hpcda.numerics.grid import Grid
+from hpcda.numerics.jit import kernel
+from hpcda.numerics.random import Draw
+from hpcda.types import Array
+
+if TYPE_CHECKING:
+    from hpcda.numerics.covariance_waves import Waves
+
+BLOCK = 2**15  # random numbers drawn at a time, so that they are used while still in cache
+
+
+class Covariance:
+    """Q = L Lᵀ with L = D C^½: C is a stationary correlation, and the diagonal D sets the variance.
+
+    Methods take batches `(k, *grid.state_shape)` of float64 or float32, and a member's bits do
+    not depend on the rest of its batch. Fields are independent. `variance` is one number, one
+    for each field or, for white noise on a single axis, one for each variable.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        variance: float | Sequence[float] | Array,
+        correlation: Correlation = "none",
+        length: float = 0.0,
+    ) -> None:
+        self.grid = grid
+        self.white = correlation == "none" or grid.points == 1
+        self.variance = _shaped(np.array(variance, float), grid, self.white)
+        self.invertible = bool(np.all(self.variance > 0))
+        #: Q's eigenvalues in `rfftn` layout, where Q is circulant and not white.
+        self.spectrum: Array | None = None
+        self._waves: Waves | None = None
+        self._scale = np.sqrt(self.variance)
+        if not self.white:
+            from hpcda.numerics import covariance_waves
+
+            if not length > 0:
+                raise InputError(f"noise.length must be above 0 for a {correlation} correlation.")
+            self._waves = waves = covariance_waves.Waves(grid, correlation, length)
+            self._scale = self._scale / np.sqrt(waves.diagonal)
+            self.invertible &= waves.invertible
+            if all(grid.periodic) and self.variance.ndim == 0:
+                self.spectrum = self._scale**2 * waves.spectrum
+        self._scale = np.asarray(self._scale)
+        rows = max(len(grid.fields), 1)
+        self._scales = np.broadcast_to(self._scale, grid.state_shape).reshape(rows, -1).copy()
+
+    def apply(self, x: Array) -> Array:
+        """Qx."""
+        return self._scaled(self._correlate(self._scaled(x), 1))
+
+    def root(self, z: Array) -> Array:
+        """Lz."""
+        return self._scaled(self._correlate(z, 0.5))
+
+    def root_transpose(self, v: Array) -> Array:
+        """Lᵀv."""
+        return self._correlate(self._scaled(v), 0.5)
+
+    def whiten(self, u: Array) -> Array:
+        """L⁻¹u."""
+        self._require_inverse()
+        return self._correlate(u / self._scale.astype(_precision(u)), -0.5)
+
+    def add(self, states: Array, draw: Draw) -> None:
+        """Add Lξ, a sample of N(0, Q), to each member in place."""
+        self._perturb(states, None, draw, through_q=True)
+
+    def steer(self, states: Array, direction: Array, draw: Draw, through_q: bool) -> Array:
+        """Add L(z + ξ) in place, with the ξ of `add`; return ½zᵀz + zᵀξ, the rise in −log w.
+
+        The mean move Lz is Q·`direction` if `through_q`, and otherwise `direction` itself.
+        """
+        if not through_q:
+            self._require_inverse()
+        return self._perturb(states, direction, draw, through_q)
+
+    def _perturb(
+        self, states: Array, direction: Array | None, draw: Draw, through_q: bool
+    ) -> Array:
+        work = np.ascontiguousarray(states)
+        members = work.reshape(len(work), *self._scales.shape)
+        if direction is not None:
+            direction = np.ascontiguousarray(direction, work.dtype).reshape(members.shape)
+        costs = np.zeros(0 if direction is None else len(work))
+        mixer = self._waves.mixer(work.dtype) if self._waves else None
+        size = len(self._scales) * mixer.size if mixer else self._scales.size
+        count = max(BLOCK // size, 1)
+        for start in range(0, len(work), count):
+            rows = slice(start, start + count)
+            noise = draw.part(rows).normal(size)
+            pull = None if direction is None else direction[rows]
+            perturb = mixer.perturb if mixer else _perturb_white
+            perturb(members[rows], self._scales, noise, pull, through_q, costs[rows])
+        if work is not states:
+            states[...] = work
+        return costs
+
+    def _scaled(self, x: Array) -> Array:
+        return x * self._scale.astype(_precision(x))
+
+    def _correlate(self, x: Array, power: float) -> Array:
+        return self._waves.mixer(_precision(x)).power(x, power) if self._waves else x
+
+    def _require_inverse(self) -> None:
+        if not self.invertible:
+            raise InputError(
+                "This method needs the inverse of the noise covariance, which is singular. Set"
+                " every noise.variance above 0, and use a shorter noise.length or 'soar'."
+            )
+
+
+def _precision(x: Array) -> np.dtype:
+    return np.result_type(x.dtype, np.float32)
+
+
+def _shaped(variance: Array, grid: Grid, white: bool) -> Array:
+    """The variance as an array that broadcasts against a state."""
+    if not np.all(np.isfinite(variance) & (variance >= 0)):
+        raise InputError("A variance must be a finite number, 0 or more.")
+    if variance.size == 1:
+        return variance.reshape(())
+    if grid.fields and variance.shape == (len(grid.fields),):
+        return variance.reshape(-1, *(1 for _ in grid.shape))
+    by_variable = white and len(grid.state_shape) == 1
+    if by_variable and variance.shape == grid.shape:
+        return variance
+    wanted = "one number"
+    if grid.fields:
+        wanted += f", or one for each field ({', '.join(grid.fields)})"
+    elif by_variable:
+        wanted += f", or one for each of the {grid.points} variables"
+    raise InputError(f"noise.variance or ensemble.std has {variance.size} values: give {wanted}.")
+
+
+@kernel()
+def _perturb_white(
+    states: Array, scales: Array, noise: Array, pull: Array | None, through_q: bool, costs: Array
+) -> None:
+    """`Covariance.steer` for C = I, or `add` without a `pull`. States are (k, fields, points)."""
+    fields, points = scales.shape
+    for member in range(len(states)):
+        cost = 0.0
+        for field in range(fields):
+            for point in range(points):
+                scale, move = scales[field, point], noise[member, np.uint64(field * points + point)]
+                if pull is not None:
+                    z = pull[member, field, point] * (scale if through_q else 1 / scale)
+                    cost += z * (z / 2 + move)
+                    move += z
+                states[member, field, point] += scale * move
+        if pull is not None:
+            costs[member] = cost

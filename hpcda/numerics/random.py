@@ -1,0 +1,65 @@
+"""Counter-based random numbers: the same for a particle wherever, and whenever, it is stepped."""
+
+import hashlib
+import struct
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcda.numerics.random_kernels import fill
+from hpcda.types import Array, IntArray
+
+
+@dataclass(frozen=True)
+class Streams:
+    """All the random numbers of one seed. There is no state, so there is none to save.
+
+    A row depends on (seed, purpose, step, id) alone, and a longer row begins with the shorter
+    one. `normal`, `uniform` and `generator` are independent, even for one purpose and step.
+    """
+
+    seed: int
+
+    def normal(self, purpose: str, step: int, ids: IntArray, size: int) -> Array:
+        """Standard normal numbers, `(len(ids), size)`."""
+        return self._rows("normal", purpose, step, ids, size)
+
+    def uniform(self, purpose: str, step: int, ids: IntArray, size: int) -> Array:
+        """Uniform numbers in the open interval (0, 1), `(len(ids), size)`."""
+        return self._rows("uniform", purpose, step, ids, size)
+
+    def generator(self, purpose: str, step: int) -> np.random.Generator:
+        """A NumPy generator that is the same on every rank."""
+        key = int.from_bytes(self._key("generator", purpose, step), "little")
+        return np.random.Generator(np.random.Philox(key))
+
+    def _key(self, law: str, purpose: str, step: int) -> bytes:
+        name = f"{self.seed:d} {step:d} {law} {purpose}"
+        return hashlib.blake2b(name.encode(), digest_size=12).digest()
+
+    def _rows(self, law: str, purpose: str, step: int, ids: IntArray, size: int) -> Array:
+        key, salt = struct.unpack("<qI", self._key(law, purpose, step))
+        ids = np.ascontiguousarray(ids, np.int64)
+        numbers = np.empty(len(ids) * size)
+        fill(numbers, ids, int(size), key, salt, law == "normal")
+        return numbers.reshape(len(ids), size)
+
+
+@dataclass(frozen=True, eq=False)
+class Draw:
+    """The random numbers of some particles, for one purpose at one step."""
+
+    streams: Streams
+    purpose: str
+    step: int
+    ids: IntArray
+
+    def normal(self, size: int) -> Array:
+        return self.streams.normal(self.purpose, self.step, self.ids, size)
+
+    def uniform(self, size: int) -> Array:
+        return self.streams.uniform(self.purpose, self.step, self.ids, size)
+
+    def part(self, rows: slice) -> "Draw":
+        """The same numbers, for some of the particles."""
+        return Draw(self.streams, self.purpose, self.step, self.ids[rows])
