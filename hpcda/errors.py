@@ -1,6 +1,7 @@
 """Failures that have a message for the user, and the exit status of each."""
 
 import difflib
+import traceback
 from collections.abc import Iterable
 
 STOPPED_EARLY = 75
@@ -29,3 +30,12 @@ def suggest(name: str, known: Iterable[str]) -> str:
     if nearest:
         return f"Did you mean '{nearest[0]}'?"
     return f"Choose from: {', '.join(known)}." if known else "None is accepted here."
+
+
+def describe(error: BaseException) -> str:
+    """The message of a foreseen failure, or the traceback of any other."""
+    if isinstance(error, HpcdaError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return f"out of memory ({error}). Use more nodes or fewer particles: see `hpcda check`."
+    return f"{type(error).__name__}: {error}\n{''.join(traceback.format_exception(error))}".rstrip()

@@ -1,11 +1,66 @@
 """The one way in which kernels are compiled."""
 
+import contextlib
+import fcntl
+import time
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from pathlib import Path
+from typing import IO, Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+_PATIENCE = 60.0  # seconds to wait for another process's compilation
+
+
+class _SharedCache(FunctionCache):
+    """Numba's disk cache, made safe for many ranks: one compiles, the others wait and load.
+
+    A cache that is unreadable, unwritable or on a full disk only costs a compilation.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._lock_path = Path(self.cache_path) / f"{function.__module__}.{function.__name__}.lock"
+        self._held: IO[bytes] | None = None
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        for mode in (fcntl.LOCK_SH, fcntl.LOCK_EX):
+            self._lock(mode)
+            try:
+                compiled = super().load_overload(signature, context)
+            except Exception:  # a damaged entry fails in many ways
+                compiled = None
+                with contextlib.suppress(OSError):
+                    self.flush()
+            if compiled is not None:
+                self._unlock()
+                return compiled
+        return None  # still locked: this process compiles, and then saves
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with contextlib.suppress(OSError):
+            super().save_overload(signature, compiled)
+        self._unlock()
+
+    def _lock(self, mode: int) -> None:
+        self._unlock()
+        deadline = time.monotonic() + _PATIENCE
+        with contextlib.suppress(OSError):  # some file systems have no locks
+            self._held = self._lock_path.open("a+b")
+            while time.monotonic() < deadline:
+                try:
+                    fcntl.lockf(self._held, mode | fcntl.LOCK_NB)
+                    return
+                except (BlockingIOError, PermissionError):
+                    time.sleep(0.02)
+
+    def _unlock(self) -> None:
+        if self._held is not None:
+            self._held.close()
+            self._held = None
 
 
 def kernel(**options: Any) -> Callable[[Function], Function]:
@@ -14,12 +69,11 @@ def kernel(**options: Any) -> Callable[[Function], Function]:
     `fastmath` lets a loop's vector body and its remainder round differently. Use it only where
     the loop's length is the same on any number of ranks: never across particles or columns.
     """
-    options = {"error_model": "numpy", **options}
 
     def compile_lazily(function: Function) -> Function:
-        try:
-            return cast(Function, numba.njit(cache=True, **options)(function))
-        except RuntimeError:  # Numba found nowhere to write
-            return cast(Function, numba.njit(**options)(function))
+        dispatcher = numba.njit(**{"error_model": "numpy", **options})(function)
+        with contextlib.suppress(RuntimeError):  # Numba found nowhere to write
+            dispatcher._cache = _SharedCache(function)
+        return cast(Function, dispatcher)
 
     return compile_lazily

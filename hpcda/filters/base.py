@@ -1,0 +1,54 @@
+"""What a filter is: the class that users subclass."""
+
+from typing import ClassVar
+
+from hpcda.filters.window import Dynamics, Window
+from hpcda.parallel.ensemble import Ensemble
+
+
+class Filter:
+    """Takes the ensemble across one window: `forecast`, `analyse`, `resample`.
+
+    The loop takes the forecast's statistics after the first and the analysis's after the
+    second. It runs a window without observations as a plain forecast, without the filter.
+    The `[filter]` table goes to the constructor. What must outlast a window belongs in
+    `window.memory` or `ensemble.carried`, which are checkpointed, and never on the filter.
+    """
+
+    #: It needs a linear operator and Gaussian errors.
+    needs_linear_gaussian: ClassVar[bool] = False
+    #: It needs a `[noise]` table.
+    needs_noise: ClassVar[bool] = False
+    #: Its weights estimate p(y | earlier observations).
+    has_likelihood: ClassVar[bool] = False
+    #: Each particle descends from one ancestor, so that the smoother applies.
+    has_ancestry: ClassVar[bool] = False
+    #: Its `forecast` reads the observations, so the outlier test needs a forecast of its own.
+    looks_ahead: ClassVar[bool] = False
+    smallest_ensemble: ClassVar[int] = 1
+
+    def check(self, dynamics: Dynamics, size: int, longest_window: int) -> None:
+        """Raise `InputError` if the filter cannot run with this model and `size` members."""
+
+    def memory(self, size: int, local: int, variables: int, observations: int) -> int:
+        """Roughly how many numbers a rank holds at the peak, with `local` of `size` members."""
+        return local * (3 * variables + 3 * observations)
+
+    def forecast(self, ensemble: Ensemble, window: Window) -> None:
+        window.advance(ensemble)
+
+    def analyse(self, ensemble: Ensemble, window: Window) -> None:
+        """Take in `window.observations`, by moving the members, weighting them, or both."""
+        raise NotImplementedError
+
+    def resample(self, ensemble: Ensemble, window: Window) -> None:
+        """Make ready for the next window."""
+
+
+class FreeRun(Filter):
+    """No assimilation: the score that every filter must beat."""
+
+    has_ancestry = True
+
+    def analyse(self, ensemble: Ensemble, window: Window) -> None:
+        pass

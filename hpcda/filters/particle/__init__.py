@@ -1,0 +1,1 @@
+"""Particle filters with one weight for each whole state."""

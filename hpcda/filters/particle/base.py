@@ -1,0 +1,63 @@
+"""What the particle filters share: weighting by the likelihood, and when and how to resample."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcda.filters.base import Filter
+from hpcda.filters.particle.jitter import resample_with_jitter
+from hpcda.filters.window import Window
+from hpcda.numerics.resampling import RESAMPLERS, Resampler
+from hpcda.parallel.ensemble import Ensemble
+from hpcda.types import Fraction, IntArray, NonNegative
+
+
+def weigh(ensemble: Ensemble, window: Window) -> None:
+    """w ← w·p(y | x)."""
+    with ensemble.comm.timer("weights"):
+        ensemble.reweight(window.observations.log_likelihood(ensemble.states))
+
+
+@dataclass(kw_only=True)
+class ParticleFilter(Filter):
+    """Resamples when ESS/N is at most `resample_below`, or a weight exceeds `resample_above`.
+
+    Without `jitter`, copies in a model without noise would never part, so it is then 1.
+    `jitter_variance` adds white noise to every resampled particle.
+    """
+
+    resampler: Resampler = "systematic"
+    resample_below: Fraction = 0.5
+    resample_above: Fraction = 1.0
+    jitter: NonNegative | None = None
+    jitter_variance: NonNegative = 0.0
+
+    has_likelihood = True
+    has_ancestry = True
+
+    def analyse(self, ensemble: Ensemble, window: Window) -> None:
+        weigh(ensemble, window)
+
+    def is_due(self, ensemble: Ensemble) -> bool:
+        weights = ensemble.weights
+        share = min(weights.effective_size / ensemble.size, 1.0)
+        return share <= self.resample_below or weights.largest > self.resample_above
+
+    def choose(self, ensemble: Ensemble, window: Window, purpose: str = "resample") -> IntArray:
+        """The ancestors of the next generation, in ascending order."""
+        with ensemble.comm.timer("weights"):
+            return RESAMPLERS[self.resampler](ensemble.weights.values, window.generator(purpose))
+
+    def resample(self, ensemble: Ensemble, window: Window) -> None:
+        window.notes["resampled"] = due = self.is_due(ensemble)
+        if not due:
+            return
+        ancestors = self.choose(ensemble, window)
+        jitter = float(window.dynamics.noise is None) if self.jitter is None else self.jitter
+        if jitter:
+            resample_with_jitter(ensemble, window, ancestors, jitter)
+        else:
+            ensemble.resample(ancestors)
+        if self.jitter_variance:
+            draws = window.draw("white jitter", ensemble.ids).normal(ensemble.grid.state_size)
+            ensemble.states += np.sqrt(self.jitter_variance) * draws.reshape(ensemble.states.shape)

@@ -1,0 +1,70 @@
+"""A proposal that pulls the model towards the coming observations: van Leeuwen (2017), 5.3."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from hpcda.errors import InputError
+from hpcda.filters.particle.base import ParticleFilter
+from hpcda.filters.window import Dynamics, Window
+from hpcda.parallel.ensemble import Ensemble
+from hpcda.types import Array, NonNegative
+
+
+@dataclass(kw_only=True)
+class Relaxation(ParticleFilter):
+    """x ← f(x) + Q^½(z + ξ), which adds ½zᵀz + zᵀξ to W = −ln w.
+
+    The pull Q^½z is k·ramp·Hᵀ(y − Hx) when `direct`, as in the papers, and k·ramp·K(y − Hx)
+    for `gain`, which needs no inverse of Q. k is `relaxation`. The ramp is zero for half the
+    window and then rises to one.
+    """
+
+    relaxation: NonNegative = 1.0
+    pull: Literal["auto", "direct", "gain"] = "gain"
+
+    needs_linear_gaussian = True
+    needs_noise = True
+    looks_ahead = True
+
+    def check(self, dynamics: Dynamics, size: int, longest_window: int) -> None:
+        if self.pull == "direct" and dynamics.noise and not dynamics.noise.invertible:
+            raise InputError(
+                "filter.pull = 'direct' needs an invertible noise covariance, and this one is "
+                "singular. Use filter.pull = 'gain'."
+            )
+
+    def forecast(self, ensemble: Ensemble, window: Window) -> None:
+        self.relax(ensemble, window, until=window.end)
+
+    def analyse(self, ensemble: Ensemble, window: Window) -> None:
+        cost = ensemble.carried.pop("cost")
+        ensemble.reweight(window.observations.log_likelihood(ensemble.states) - cost)
+
+    def relax(self, ensemble: Ensemble, window: Window, until: int) -> None:
+        """Take the steps before `until`, and leave their W in `ensemble.carried["cost"]`."""
+        direct = self.pull == "direct" or (self.pull == "auto" and window.noise.invertible)
+        cost = ensemble.carried["cost"] = np.zeros(len(ensemble.ids))
+        for step in range(window.start, until):
+            strength = self.relaxation * (2 * (step + 1 - window.start) / window.steps - 1)
+            if strength <= 0:
+                window.step(ensemble, step)
+                window.add_noise(ensemble, step)
+                continue
+            draw = window.draw("noise", ensemble.ids, step)
+            for part in ensemble.batches():
+                states = ensemble.states[part]
+                direction = _direction(states, window, strength, direct)
+                with ensemble.comm.timer("model"):
+                    window.dynamics.step(states, step, ensemble.parameters[part])
+                with ensemble.comm.timer("noise"):
+                    cost[part] += window.noise.steer(states, direction, draw.part(part), not direct)
+
+
+def _direction(states: Array, window: Window, strength: float, direct: bool) -> Array:
+    innovations = window.observations.innovations(states)
+    innovations *= strength
+    return window.observations.network.spread(
+        innovations if direct else window.gain.solve(innovations)
+    )

@@ -1,0 +1,132 @@
+"""What a filter works with: the stochastic model, and one observation window of it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from typing import Any, TypeVar
+
+import numpy as np
+
+from hpcda.models.base import Model
+from hpcda.numerics.covariance import Covariance
+from hpcda.numerics.grid import Grid
+from hpcda.numerics.random import Draw, Streams
+from hpcda.observations.gain import Gain, make_gain
+from hpcda.observations.observations import Observations
+from hpcda.observations.records import Clock
+from hpcda.parallel.ensemble import Ensemble
+from hpcda.types import Array
+
+Value = TypeVar("Value")
+
+
+@dataclass(eq=False)
+class Dynamics:
+    """x ← f(x) + η, with η ~ N(0, Q) at each step; `noise` is Q, or None for a perfect model."""
+
+    model: Model
+    grid: Grid
+    noise: Covariance | None
+    clock: Clock
+    streams: Streams
+    #: Builds the model again with some of its `[model]` keys changed.
+    variant: Callable[..., Model]
+    #: The names of the estimated parameters, in the order of `Ensemble.parameters`' columns.
+    estimated: tuple[str, ...] = ()
+    _cache: dict[str, Any] = field(default_factory=dict)
+
+    def step(self, states: Array, step: int, parameters: Array | None = None) -> None:
+        """Apply f in place, from `step` to the next, with each member's own `parameters`."""
+        if not len(states):
+            return
+        time = self.clock.model_time(step)
+        if parameters is None or not self.estimated:
+            self.model.step(states, time)
+        elif set(self.estimated) <= set(self.model.batched_parameters):
+            model = self.cached("batched model", self.variant)
+            for name, values in zip(self.estimated, parameters.T, strict=True):
+                setattr(model, name, values.copy())
+            model.step(states, time)
+        else:
+            for row, values in enumerate(parameters.tolist()):
+                self._with_values(*values).step(states[row : row + 1], time)
+
+    def cached(
+        self, name: str, build: Callable[[], Value], fits: Callable[[Value], bool] = lambda _: True
+    ) -> Value:
+        """Keep something costly from cycle to cycle, until it no longer `fits`."""
+        if name not in self._cache or not fits(self._cache[name]):
+            self._cache[name] = build()
+        return self._cache[name]
+
+    @cached_property
+    def _with_values(self) -> Callable[..., Model]:
+        @lru_cache(maxsize=128)
+        def build(*values: float) -> Model:
+            return self.variant(**dict(zip(self.estimated, values, strict=True)))
+
+        return build
+
+
+@dataclass(eq=False)
+class Window:
+    """The model steps from `start` to `end`, and the observations at `end`."""
+
+    dynamics: Dynamics
+    start: int
+    end: int
+    observations: Observations
+    #: Small arrays, alike on all ranks, that last from cycle to cycle and through a restart.
+    memory: dict[str, Array] = field(default_factory=dict)
+    #: Numbers, alike on all ranks, to be stored by time in the results under these names.
+    notes: dict[str, float] = field(default_factory=dict)
+    #: Set while the last step's noise has yet to be drawn, so that the forecast's spread has it.
+    noise_pending: bool = False
+
+    @property
+    def steps(self) -> int:
+        return self.end - self.start
+
+    @property
+    def noise(self) -> Covariance:
+        """Q, for a filter that `needs_noise`."""
+        assert self.dynamics.noise is not None
+        return self.dynamics.noise
+
+    @property
+    def gain(self) -> Gain:
+        """S and K for these observations, factored once for as long as the network stays."""
+        network, errors = self.observations.network, self.observations.errors
+        return self.dynamics.cached(
+            "gain",
+            lambda: make_gain(self.noise, network, errors),
+            lambda gain: gain.fits(network, errors),
+        )
+
+    def draw(self, purpose: str, ids: Array, step: int | None = None) -> Draw:
+        """Random numbers for these ids, at `step` or else at the window's end."""
+        return Draw(self.dynamics.streams, purpose, self.end if step is None else step, ids)
+
+    def generator(self, purpose: str) -> np.random.Generator:
+        """A generator for this window that is the same on all ranks."""
+        return self.dynamics.streams.generator(purpose, self.end)
+
+    def step(self, ensemble: Ensemble, step: int) -> None:
+        """x ← f(x), from `step` to the next."""
+        with ensemble.comm.timer("model"):
+            self.dynamics.step(ensemble.states, step, ensemble.parameters)
+
+    def add_noise(self, ensemble: Ensemble, step: int) -> None:
+        """x ← x + η, for the step that began at `step`."""
+        if self.dynamics.noise is not None:
+            with ensemble.comm.timer("noise"):
+                self.noise.add(ensemble.states, self.draw("noise", ensemble.ids, step))
+
+    def advance(self, ensemble: Ensemble, *, noise: bool = True, last_noise: bool = True) -> None:
+        """Run the model across the window, with all its noise, none, or all but the last step's."""
+        for step in range(self.start, self.end):
+            self.step(ensemble, step)
+            if noise and (last_noise or step < self.end - 1):
+                self.add_noise(ensemble, step)
+        if noise and not last_noise:
+            self.noise_pending = self.steps > 0

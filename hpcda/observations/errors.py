@@ -1,0 +1,115 @@
+"""Laws of observation errors. Each is scaled so that `std` is its standard deviation."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from hpcda.numerics import rows
+from hpcda.numerics.jit import kernel
+from hpcda.numerics.random import Draw
+from hpcda.types import Array
+
+LawName = Literal["gaussian", "laplace", "student-t"]
+
+
+@dataclass(frozen=True)
+class Law:
+    """An error law of unit variance."""
+
+    name: LawName = "gaussian"
+    degrees_of_freedom: float = 4.0
+
+    def log_density(self, z: Array) -> Array:
+        if self.name == "gaussian":
+            return -0.5 * (z * z + math.log(2 * math.pi))
+        if self.name == "laplace":
+            return -math.sqrt(2) * np.abs(z) - math.log(2) / 2
+        nu = self.degrees_of_freedom
+        constant = (
+            math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2) - math.log(math.pi * (nu - 2)) / 2
+        )
+        return constant - (nu + 1) / 2 * np.log1p(z * z / (nu - 2))
+
+    def cumulative(self, z: Array) -> Array:
+        from scipy import special
+
+        if self.name == "gaussian":
+            return special.ndtr(z)
+        if self.name == "laplace":
+            return 0.5 - 0.5 * np.sign(z) * np.expm1(-math.sqrt(2) * np.abs(z))
+        nu = self.degrees_of_freedom
+        return special.stdtr(nu, z * math.sqrt(nu / (nu - 2)))
+
+    def sample(self, draw: Draw, size: int) -> Array:
+        if self.name == "gaussian":
+            return draw.normal(size)
+        uniform = draw.uniform(size)
+        if self.name == "laplace":
+            return -np.sign(uniform - 0.5) * np.log1p(-np.abs(2 * uniform - 1)) / math.sqrt(2)
+        from scipy import special
+
+        nu = self.degrees_of_freedom
+        return special.stdtrit(nu, uniform) * math.sqrt((nu - 2) / nu)
+
+
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """Independent errors of m observations; R is their covariance. Batches are `(k, m)`."""
+
+    std: Array
+    law: Law = Law()
+
+    #: Whether the joint density is the product of `log_densities`, and R is diagonal.
+    independent = True
+
+    def __getitem__(self, chosen: Array | slice) -> "Errors":
+        return Errors(self.std[chosen], self.law)
+
+    def scaled(self, factor: float) -> "Errors":
+        """The errors whose covariance is `factor` × R."""
+        return Errors(self.std * math.sqrt(factor), self.law)
+
+    def sample(self, draw: Draw) -> Array:
+        return self.std * self.law.sample(draw, len(self.std))
+
+    def apply(self, vectors: Array) -> Array:
+        """Rv."""
+        return vectors * self.std**2
+
+    def solve(self, vectors: Array) -> Array:
+        """R⁻¹v."""
+        return vectors / self.std**2
+
+    def log_densities(self, residuals: Array) -> Array:
+        """The log density of each error on its own, `(k, m)`."""
+        return self.law.log_density(residuals / self.std) - np.log(self.std)
+
+    def log_likelihood(self, values: Array, predicted: Array) -> Array:
+        """The joint log density of `values` − `predicted`, with its constants, `(k,)`."""
+        if self.law.name != "gaussian":
+            densities = self.log_densities(values - predicted)
+            return rows.dot(densities, np.ones_like(densities))
+        out = np.empty(len(predicted))
+        _gaussian(values, np.ascontiguousarray(predicted), 1 / self.std, self._constant, out)
+        return out
+
+    @cached_property
+    def _constant(self) -> float:
+        return -float(np.log(self.std).sum()) - len(self.std) * math.log(2 * math.pi) / 2
+
+
+@kernel()
+def _gaussian(values: Array, predicted: Array, scale: Array, constant: float, out: Array) -> None:
+    if len(values) == 1:  # apart, so that it vectorises across the particles
+        column, value, factor = predicted.reshape(-1), values[0], scale[0]
+        for i in range(len(out)):
+            out[i] = constant - 0.5 * ((value - column[i]) * factor) ** 2
+        return
+    for i in range(len(out)):
+        total = 0.0
+        for j in range(len(values)):
+            total += ((values[j] - predicted[i, j]) * scale[j]) ** 2
+        out[i] = constant - 0.5 * total

@@ -1,0 +1,141 @@
+"""The few collective operations that the rest of the package needs."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+from hpcda.errors import HpcdaError, InputError
+from hpcda.parallel.launcher import launched_size
+from hpcda.timing import Timer
+from hpcda.types import Array
+
+Value = TypeVar("Value")
+
+MESSAGE_LIMIT = 2**30  # bytes; MPI counts in 32 bits
+
+
+def _pieces(array: Array) -> Iterator[Array]:
+    """A contiguous array's memory, as flat views that each fit in one message."""
+    flat, length = array.reshape(-1), MESSAGE_LIMIT // array.itemsize
+    return (flat[start : start + length] for start in range(0, len(flat), length))
+
+
+class Communicator:
+    """An MPI communicator that counts its time and traffic. Every method is collective."""
+
+    def __init__(self, mpi: Any) -> None:
+        self.mpi = mpi
+        self.rank: int = mpi.Get_rank()
+        self.size: int = mpi.Get_size()
+        self.timer = Timer()
+        self.bytes_sent = 0
+        self.messages_sent = 0
+
+    @property
+    def is_root(self) -> bool:
+        """True on the one rank that prints and writes shared files."""
+        return self.rank == 0
+
+    def alone(self) -> "Communicator":
+        """A communicator of this rank only."""
+        return Communicator(MPI.COMM_SELF)
+
+    def ranks_on_node(self) -> int:
+        node = self.mpi.Split_type(MPI.COMM_TYPE_SHARED)
+        size = node.Get_size()
+        node.Free()
+        return size
+
+    def wait(self) -> None:
+        """Let the slowest rank catch up, so that its lag is not charged to the next phase."""
+        with self.timer("waiting"):
+            self.mpi.Barrier()
+
+    def sum(self, values: Array) -> Array:
+        """Add a contiguous array over the ranks, in place.
+
+        The order of the additions varies, so terms that feed a result must add exactly.
+        """
+        for piece in _pieces(values):
+            self.mpi.Allreduce(MPI.IN_PLACE, piece)
+            self._count(piece.nbytes, self.size > 1)
+        return values
+
+    def concatenate(self, rows: Array, bounds: list[int]) -> Array:
+        """Join the ranks' rows on every rank. Rank r gives rows `bounds[r]` to `bounds[r + 1]`."""
+        whole = np.empty((bounds[-1], *rows.shape[1:]), rows.dtype)
+        whole[bounds[self.rank] : bounds[self.rank + 1]] = rows
+        batch = max(1, MESSAGE_LIMIT // max(1, whole[:1].nbytes))
+        width = whole[:1].size
+        for start in range(0, len(whole), batch):
+            edges = [(min(max(bound, start), start + batch) - start) * width for bound in bounds]
+            counts = [high - low for low, high in zip(edges, edges[1:], strict=False)]
+            self.mpi.Allgatherv(MPI.IN_PLACE, [whole[start : start + batch], (counts, edges[:-1])])
+        self._count(rows.nbytes * (self.size - 1), self.size > 1)
+        return whole
+
+    def exchange(self, sends: Mapping[int, Array], receives: Mapping[int, Array]) -> None:
+        """Send arrays to the ranks named, and fill contiguous arrays from the ranks named."""
+        requests = [
+            self.mpi.Irecv(piece.view(np.uint8), source)
+            for source, buffer in receives.items()
+            for piece in _pieces(buffer)
+        ]
+        packed = {target: np.ascontiguousarray(array) for target, array in sends.items()}
+        for target, array in packed.items():
+            for piece in _pieces(array):
+                requests.append(self.mpi.Isend(piece.view(np.uint8), target))
+                self._count(piece.nbytes, True)
+        MPI.Request.Waitall(requests)
+
+    def broadcast(self, array: Array, source: int) -> Array:
+        """Fill a contiguous array with its values on rank `source`."""
+        for piece in _pieces(array):
+            self.mpi.Bcast(piece, source)
+            self._count(piece.nbytes, self.size > 1 and self.rank == source)
+        return array
+
+    def gather(self, value: Value) -> list[Value]:
+        """Each rank's small Python object, on every rank."""
+        return self.mpi.allgather(value)
+
+    def deal(self, values: list[Value]) -> list[Value]:
+        """Give `values[r]`, a small Python object, to rank r; return what each rank gave here."""
+        return self.mpi.alltoall(values)
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Run a block without collectives; if it fails on any rank, fail alike on all."""
+        failure: HpcdaError | None = None
+        try:
+            yield
+        except HpcdaError as error:
+            failure = error
+        if self.mpi.allreduce(failure is not None, MPI.LOR):
+            raise next(error for error in self.gather(failure) if error is not None)
+
+    def on_root(self, job: Callable[[], Value]) -> Value:
+        """Do a job once, and hand its small result or its failure to every rank."""
+        with self.together():
+            result = job() if self.is_root else None
+        return self.mpi.bcast(result)
+
+    def _count(self, size: int, sent: bool) -> None:
+        self.bytes_sent += size * sent
+        self.messages_sent += sent
+
+
+def connect(comm: Any = None) -> Communicator:
+    """Wrap an mpi4py communicator; by default, all the ranks that were launched."""
+    if comm is not None:
+        return Communicator(comm.mpi if isinstance(comm, Communicator) else comm)
+    if MPI.COMM_WORLD.Get_size() == 1 and launched_size() > 1:
+        raise InputError(
+            f"the launcher started {launched_size()} processes, but {MPI.get_vendor()[0]} sees "
+            "each as a world of one, so they do not fit together. Use this MPI's own mpirun, or "
+            "srun with --mpi=pmi2 (MPICH) or --mpi=pmix (Open MPI). `hpcda doctor` says more."
+        )
+    return Communicator(MPI.COMM_WORLD)

@@ -1,0 +1,170 @@
+"""The ensemble: N weighted particles, spread over the ranks."""
+
+import hashlib
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcda.errors import RunError
+from hpcda.numerics import rows
+from hpcda.numerics.grid import Grid
+from hpcda.numerics.moments import column_moments
+from hpcda.numerics.weights import Weights, normalise
+from hpcda.parallel.layout import Layout
+from hpcda.parallel.migration import Migration
+from hpcda.parallel.transpose import Transpose, fetch_columns
+from hpcda.types import Array, IntArray
+
+
+@dataclass
+class Block:
+    """All members at some grid points: `values` is `(N, fields, len(points))`."""
+
+    values: Array
+    points: range
+
+
+class Ensemble:
+    """This rank's k particles, and the weights of all N. Every method is collective.
+
+    `states` is `(k, *shape)` and `parameters` is `(k, p)`; row i belongs to `ids[i]`. An array
+    `(k, ...)` put in `carried` follows its particles through resampling and checkpoints.
+    """
+
+    def __init__(
+        self, layout: Layout, grid: Grid, states: Array, parameters: Array | None = None
+    ) -> None:
+        self.layout, self.grid, self.states = layout, grid, states
+        self.comm, self.size = layout.comm, layout.size
+        self.parameters = np.empty((len(states), 0)) if parameters is None else parameters
+        self.carried: dict[str, Array] = {}
+        self._uniform = Weights.uniform(self.size)
+        self.weights = self._uniform
+        # Since the start of the cycle:
+        self.log_likelihood = 0.0
+        self.migrated = 0
+        self.ancestors: IntArray | None = None
+
+    @property
+    def ids(self) -> IntArray:
+        return self.layout.ids
+
+    def copy(self) -> "Ensemble":
+        """The same particles and weights, without what they carry."""
+        twin = Ensemble(self.layout, self.grid, self.states.copy(), self.parameters.copy())
+        twin.weights = self.weights
+        return twin
+
+    def batches(self) -> Iterator[slice]:
+        """The local rows, in runs whose states fit in the processor's cache."""
+        count = max(2**16 // self.grid.state_size, 1)
+        return (slice(start, start + count) for start in range(0, len(self.states), count))
+
+    def collect(self, values: Array) -> Array:
+        """A few numbers for each local particle, `(k, ...)` -> `(N, ...)` by id."""
+        return self.layout.collect(values)
+
+    def reweight(self, log_factors: Array) -> None:
+        """Multiply each local particle's weight by exp(`log_factors`), and normalise."""
+        with self.comm.timer("weights"):
+            logs = self.collect(log_factors)
+            logs += self.weights.logs
+            self.weights, log_total = normalise(logs)
+        if not math.isfinite(log_total):
+            raise RunError(
+                "no particle has a finite, positive weight. Check the observations' values and "
+                "errors, and that the operator is finite for every state."
+            )
+        self.log_likelihood += log_total
+
+    def resample(self, ancestors: IntArray) -> None:
+        """Particle i becomes a copy of `ancestors[i]`, which ascend, and the weights are equal."""
+        with self.comm.timer("migration"):
+            migration = Migration(self.layout, ancestors)
+            self.states = migration.carry(self.states)
+            self.parameters = migration.carry(self.parameters)
+            self.carried = {name: migration.carry(held) for name, held in self.carried.items()}
+        self.layout, self.weights = migration.layout, self._uniform
+        self.migrated += migration.moved
+        self.ancestors = ancestors if self.ancestors is None else self.ancestors[ancestors]
+
+    def moments(self, values: Array, weights: Array | None = None) -> tuple[Array, Array]:
+        """The weighted mean, and Σw(x − mean)², of `values`, `(k, ...)`."""
+        table = rows.flatten(values)
+        transpose = Transpose(self.layout, table.shape[1])
+        weights = self.weights.values if weights is None else weights
+        local = column_moments(transpose.to_block(table), weights, table.shape[1])
+        mean, variance = transpose.join(local).T.copy().reshape(2, *values.shape[1:])
+        return mean, variance
+
+    def covariance(self, values: Array, weights: Array | None = None) -> Array:
+        """Σw(x − mean)(x − mean)ᵀ for a few `values`, `(k, n)`, with correlations good to 10⁻⁷.
+
+        Columns are scaled to unit length and rounded to multiples of 2⁻²⁶. Every partial sum
+        of their products is then exact, so BLAS and MPI may add them in any order.
+        """
+        weights = self.weights.values if weights is None else weights
+        mean, variance = self.moments(values, weights)
+        unit = np.sqrt(np.where(variance > 0, variance, 1)) / 2**26
+        anomalies = values - mean
+        anomalies *= np.sqrt(weights[self.ids])[:, None]
+        anomalies *= 1 / unit
+        np.rint(anomalies, out=anomalies)
+        return self.comm.sum(anomalies.T @ anomalies) * np.outer(unit, unit)
+
+    def fetch(self, values: Array, wanted: IntArray) -> Array:
+        """All members of `values`, `(k, m)`, at the columns that this rank asks for."""
+        return fetch_columns(self.layout, values, wanted)
+
+    def augmented(self) -> Array:
+        """Each particle's state and then its parameters, `(k, n + p)`. It may be a view."""
+        flat = rows.flatten(self.states)
+        return np.hstack([flat, self.parameters]) if self.parameters.shape[1] else flat
+
+    def shift(self, increments: Array) -> None:
+        """Add `increments`, laid out as `augmented`."""
+        flat = rows.flatten(self.states)
+        flat += increments[:, : flat.shape[1]]
+        self.parameters += increments[:, flat.shape[1] :]
+
+    @contextmanager
+    def transposed(self, granule: int = 1) -> Iterator[Block]:
+        """All members at this rank's share of the grid, written back when the block ends.
+
+        Change `block.values` in place, or replace it. Each estimated parameter is a further
+        field, constant in space, and comes back as its mean over the grid.
+        """
+        count, points = len(self.states), self.grid.points
+        fields = self.states.reshape(count, self.grid.state_size // points, points)
+        table = fields
+        if self.parameters.shape[1]:
+            table = np.concatenate([fields, self.parameters[..., None].repeat(points, 2)], axis=1)
+        transpose = Transpose(self.layout, points, granule)
+        block = Block(transpose.to_block(table), range(points)[transpose.columns])
+        yield block
+        transpose.from_block(block.values.astype(table.dtype, copy=False), table)
+        if table is not fields:
+            fields[...] = table[:, : fields.shape[1]]
+            self.parameters = table[:, fields.shape[1] :].mean(axis=2)
+
+    def digest(self) -> str:
+        """A hash of every particle's bits and weight, in the order of the ids."""
+        hashes = [self.collect(_hash_rows(held)) for held in (self.states, self.parameters)]
+        return hashlib.sha256(
+            np.concatenate([*hashes, self.weights.logs.view(np.uint64)])
+        ).hexdigest()
+
+
+def _hash_rows(values: Array) -> Array:
+    """64 bits for each row: the sum of SplitMix64's mix of each number with its position."""
+    words = rows.flatten(values).view(f"u{values.itemsize}")
+    mixed = words + np.arange(1, words.shape[1] + 1, dtype=np.uint64) * np.uint64(
+        0x9E3779B97F4A7C15
+    )
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        mixed ^= mixed >> np.uint64(shift)
+        mixed *= np.uint64(factor)
+    return mixed.sum(axis=1)
