@@ -1,0 +1,37 @@
+"""The keys of `[observations]` that say how to read files."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from hpcda.types import Count, Positive
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileOptions:
+    #: The file's name for each of our columns; "" ignores a column that would be recognised.
+    columns: dict[str, str] = field(default_factory=dict)
+    #: Used where the file gives no error.
+    error_std: Positive | None = None
+    #: The column or variable that holds the values: short for `columns.value`.
+    variable: str | None = None
+    #: Keeps the rows, or the slice of a gridded field, where each name has this value.
+    select: dict[str, float | str] = field(default_factory=dict)
+    #: Keeps every thin-th point along each spatial axis of a gridded field.
+    thin: Count = 1
+    #: Multiplies the file's values, truths and errors, to bring them to the model's units.
+    scale: Positive = 1.0
+    #: Needed only where the file itself leaves these open.
+    decimal: Literal[".", ","] | None = None
+    date_format: str | None = None
+    time_units: str | None = None
+    #: Numbers that stand for "no value", in any column but the time and the flag.
+    missing_values: tuple[float, ...] = (-888888.0, -99999.0, -9999.0, -999.0)
+    #: The highest incoming flag that is accepted: by default 3 in DART's files, else 0.
+    max_flag: float | None = None
+    duplicates: Literal["drop", "keep"] = "drop"
+    #: The kinds (or fields) to read; all of them if empty.
+    kinds: tuple[str, ...] = ()
+    #: Kinds (or fields) that are compared with the ensemble but not assimilated.
+    evaluate_only: tuple[str, ...] = ()
+    #: The model's field for each kind, column or variable that is named otherwise.
+    fields: dict[str, str] = field(default_factory=dict)

@@ -1,0 +1,180 @@
+"""What every format is read into, and how a file's names are matched to our columns."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcda.errors import InputError, suggest
+from hpcda.numerics.grid import Grid
+from hpcda.observations.readers.options import FileOptions
+from hpcda.types import Array
+
+MAX_ROWS = 10_000_000
+
+#: Columns of words. `time` holds numbers or dates, and all the others numbers.
+LABELS = ("field", "kind", "evaluate")
+#: In a wide table each field has a column of its own, whose role is this plus the field's name.
+WIDE = "value of "
+#: The role of a column that `select` tests is this plus its name.
+SELECT = "select by "
+
+_SPELLINGS = {
+    "time": ("time", "valid_time", "timestamp", "datetime"),
+    "date": ("date",),
+    "value": ("value", "observation", "obs_value"),
+    "error_std": ("error_std", "error_sd", "error_standard_deviation"),
+    "error_variance": ("error_variance", "error_var"),
+    "truth": ("truth",),
+    "index": ("index",),
+    "x": ("x",),
+    "y": ("y",),
+    "z": ("z",),
+    "lon": ("lon", "longitude", "long", "lng"),
+    "lat": ("lat", "latitude"),
+    "field": ("field",),
+    "kind": ("kind",),
+    "flag": ("flag", "qc", "qc_flag", "quality_flag"),
+    "evaluate": ("evaluate", "evaluate_only"),
+}
+_UNIT = re.compile(r"[(\[]([^()\[\]]*)[)\]]\s*$")
+
+
+@dataclass(frozen=True)
+class Table:
+    """One file's observations by role, still in the file's own units, places and clock."""
+
+    path: Path
+    columns: dict[str, Array]
+    #: Names a row for a message, such as "obs.csv, line 7".
+    where: Callable[[int], str]
+    units: dict[str, str] = field(default_factory=dict)
+    calendar: str = "standard"
+    max_flag: float = 0
+    #: Which of x, y and z are values of the model's coordinates rather than grid points.
+    physical: frozenset[str] = frozenset()
+
+    def __len__(self) -> int:
+        return len(self.columns["time"])
+
+    def take(self, rows: Array) -> "Table":
+        columns = {role: column[rows] for role, column in self.columns.items()}
+        return replace(self, columns=columns, where=lambda row: self.where(int(rows[row])))
+
+    def refuse(self, bad: Array, problem: Callable[[int], str]) -> None:
+        """Raise for the first row, if any, where `bad` holds."""
+        if bad.any():
+            row = int(np.argmax(bad))
+            raise InputError(f"{self.where(row)}: {problem(row)}")
+
+
+def plain(name: str) -> str:
+    """A name without its case, spaces and punctuation."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def split_unit(name: str) -> tuple[str, str]:
+    """A heading such as "Time (h)" as a name and a unit."""
+    found = _UNIT.search(name)
+    return (name[: found.start()], found[1].strip()) if found else (name, "")
+
+
+def convert_labels(labels: Array, convert: Callable[[str], Any], dtype: type) -> Array:
+    """`convert` of each label, called once for each distinct one."""
+    converted = {label: convert(label) for label in dict.fromkeys(labels)}
+    return np.fromiter(map(converted.__getitem__, labels), dtype, len(labels))
+
+
+def axis_role(axis: str) -> str:
+    """The role of the column that gives places along a model's named coordinate."""
+    return next((role for role in ("lon", "lat") if plain(axis) in _SPELLINGS[role]), axis)
+
+
+def check_size(path: Path, rows: int) -> None:
+    if rows > MAX_ROWS:
+        raise InputError(
+            f"{path}: {rows:,} observations is over the limit of {MAX_ROWS:,} read at once. "
+            "Thin them, or split them by date and use `hpcda cycle`."
+        )
+
+
+class Roles:
+    """Finds the name in a file that plays each role."""
+
+    def __init__(self, options: FileOptions, grid: Grid) -> None:
+        self.usual: dict[str, tuple[str, ...]] = dict(_SPELLINGS)
+        for axis in grid.coordinates:
+            self.usual.setdefault(axis_role(axis), (axis,))
+        for letter in "xyz"[len(grid.shape) :]:
+            del self.usual[letter]
+        known = {plain(role): role for role in self.usual}
+        self.chosen = {"value": options.variable} if options.variable else {}
+        for role, name in options.columns.items():
+            if plain(role) not in known:
+                raise InputError(
+                    f"observations.columns: '{role}' is not a column of an observation table. "
+                    + suggest(role, self.usual)
+                )
+            self.chosen[known[plain(role)]] = name
+        self.wide = {name: (name,) for name in grid.fields}
+        self.wide |= {target: (name,) for name, target in options.fields.items()}
+        self.selected = list(options.select)
+
+    def candidates(self, names: Iterable[str]) -> dict[str, list[int]]:
+        """For each role that some name could play, the positions of those names."""
+        names = list(names)
+        keys = [{plain(name), plain(split_unit(name.rpartition("/")[2])[0])} for name in names]
+
+        def find(spellings: Iterable[str], taken: Iterable[int] = ()) -> list[int]:
+            for spelling in spellings:
+                key = plain(spelling)
+                found = [at for at in range(len(names)) if key in keys[at] and at not in taken]
+                if key and found:
+                    exact = [at for at in found if names[at].strip() == spelling]
+                    return exact or found
+            return []
+
+        roles = {role: find([name]) for role, name in self.chosen.items()}
+        if "value" not in self.chosen and not find(self.usual["value"]):
+            roles |= {WIDE + name: find(spellings) for name, spellings in self.wide.items()}
+        taken = {at for found in roles.values() for at in found}
+        for role, spellings in self.usual.items():
+            if role not in self.chosen:
+                roles[role] = find(spellings, taken)
+        roles |= {SELECT + name: find([name]) for name in self.selected}
+        if not roles["time"] and not self.chosen.get("time"):
+            roles["time"] = roles.pop("date")
+        return {role: found for role, found in roles.items() if found}
+
+    def match(self, names: list[str], where: str) -> dict[str, int]:
+        """The position of each role's name. Refuses names that are missing or given twice."""
+        roles = self.candidates(names)
+        listed = ", ".join(repr(name.strip()[:40]) for name in names[:30] if name.strip())
+        for role, name in self.chosen.items():
+            if name and role not in roles:
+                raise InputError(
+                    f"{where}: nothing is named '{name}', which the settings give for {role}. "
+                    f"The file has {listed}."
+                )
+        for role, present in (("time", "time" in roles), ("value", has_values(roles))):
+            if not present:
+                raise InputError(
+                    f"{where}: nothing is named '{role}'. The file has {listed or 'no names'}. "
+                    f'Name the right one under [observations]: columns = {{ {role} = "..." }}.'
+                )
+        for role, found in roles.items():
+            if len(found) > 1:
+                both = " and ".join(repr(names[at]) for at in found[:2])
+                raise InputError(
+                    f"{where}: both {both} could be the {role}. Rename one, or choose with "
+                    "observations.columns."
+                )
+        return {role: found[0] for role, found in roles.items()}
+
+
+def has_values(roles: Iterable[str]) -> bool:
+    return any(role == "value" or role.startswith(WIDE) for role in roles)
