@@ -14,17 +14,18 @@ from hpcda.types import Array
 
 Kind = str | list[str]
 
-FLAGS = ("FFTW_ESTIMATE", "FFTW_DESTROY_INPUT")
-
 
 def buffer(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Zeros, aligned for any vector instruction."""
     return pyfftw.zeros_aligned(shape, dtype, n=64)
 
 
-def plan(source: Array, target: Array, axes: tuple[int, ...], kind: Kind) -> pyfftw.FFTW:
-    """An unnormalised transform between two buffers; `execute` may overwrite the source."""
-    return pyfftw.FFTW(source, target, axes=axes, direction=kind, flags=FLAGS, threads=1)
+def plan(
+    source: Array, target: Array, axes: tuple[int, ...], kind: Kind, keep: bool = False
+) -> pyfftw.FFTW:
+    """An unnormalised transform between buffers. It may spoil the source, unless told to `keep`."""
+    flags = ["FFTW_ESTIMATE"] if keep else ["FFTW_ESTIMATE", "FFTW_DESTROY_INPUT"]
+    return pyfftw.FFTW(source, target, axes=axes, direction=kind, flags=flags, threads=1)
 
 
 class Basis:
