@@ -1,1 +1,53 @@
-"""MPI-parallel data assimilation with nonlinear particle filters."""
+"""MPI-parallel data assimilation with nonlinear particle filters.
+
+The names in `__all__` are the public interface. Each is imported on first use, so that
+`hpcda --help` starts neither MPI nor Numba.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from hpcda.errors import InputError, RunError
+    from hpcda.experiment.driver import run
+    from hpcda.experiment.result import Result
+    from hpcda.filters.base import Filter
+    from hpcda.filters.particle.base import ParticleFilter
+    from hpcda.filters.window import Window
+    from hpcda.models.base import Model
+    from hpcda.parallel.ensemble import Ensemble
+
+__version__ = "0.1.0"
+__all__ = [
+    "Ensemble",
+    "Filter",
+    "InputError",
+    "Model",
+    "ParticleFilter",
+    "Result",
+    "RunError",
+    "Window",
+    "run",
+]
+
+_HOMES = {
+    "Ensemble": "parallel.ensemble",
+    "Filter": "filters.base",
+    "InputError": "errors",
+    "Model": "models.base",
+    "ParticleFilter": "filters.particle.base",
+    "Result": "experiment.result",
+    "RunError": "errors",
+    "Window": "filters.window",
+    "run": "experiment.driver",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'hpcda' has no attribute '{name}'")
+    return getattr(import_module(f"hpcda.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -23,6 +23,10 @@ class RunError(HpcdaError, RuntimeError):
     """A run that cannot go on, although its input was valid."""
 
 
+class CycleError(RunError):
+    """A cycle's failure that every rank meets at the same point, so that they can still save."""
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or lists them all."""
     known = sorted(known)

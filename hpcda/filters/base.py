@@ -17,6 +17,8 @@ class Filter:
 
     #: It needs a linear operator and Gaussian errors.
     needs_linear_gaussian: ClassVar[bool] = False
+    #: It uses the whole of R, so that the errors may be correlated.
+    takes_correlated_errors: ClassVar[bool] = False
     #: It needs a `[noise]` table.
     needs_noise: ClassVar[bool] = False
     #: Its weights estimate p(y | earlier observations).

@@ -25,6 +25,10 @@ class Observations:
             self.values[chosen], self.network[chosen], self.errors[chosen], self.operator
         )
 
+    @property
+    def linear_gaussian(self) -> bool:
+        return self.operator is identity and self.errors.law.name == "gaussian"
+
     def predict(self, states: Array) -> Array:
         """H(x): `(k, *shape)` -> `(k, m)`. It may be a view of `states`: do not write to it."""
         return self.operator(self.network.sample(states))

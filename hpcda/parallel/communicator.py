@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -72,7 +73,7 @@ class Communicator:
         width = whole[:1].size
         for start in range(0, len(whole), batch):
             edges = [(min(max(bound, start), start + batch) - start) * width for bound in bounds]
-            counts = [high - low for low, high in zip(edges, edges[1:], strict=False)]
+            counts = [high - low for low, high in pairwise(edges)]
             self.mpi.Allgatherv(MPI.IN_PLACE, [whole[start : start + batch], (counts, edges[:-1])])
         self._count(rows.nbytes * (self.size - 1), self.size > 1)
         return whole

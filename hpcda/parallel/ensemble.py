@@ -2,13 +2,13 @@
 
 import hashlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 
-from hpcda.errors import RunError
+from hpcda.errors import CycleError
 from hpcda.numerics import rows
 from hpcda.numerics.grid import Grid
 from hpcda.numerics.moments import column_moments
@@ -25,6 +25,8 @@ class Block:
 
     values: Array
     points: range
+    #: Collective: one row for each of these points -> one for each of all points.
+    join: Callable[[Array], Array]
 
 
 class Ensemble:
@@ -52,6 +54,9 @@ class Ensemble:
     def ids(self) -> IntArray:
         return self.layout.ids
 
+    def begin_cycle(self) -> None:
+        self.log_likelihood, self.migrated, self.ancestors = 0.0, 0, None
+
     def copy(self) -> "Ensemble":
         """The same particles and weights, without what they carry."""
         twin = Ensemble(self.layout, self.grid, self.states.copy(), self.parameters.copy())
@@ -74,7 +79,7 @@ class Ensemble:
             logs += self.weights.logs
             self.weights, log_total = normalise(logs)
         if not math.isfinite(log_total):
-            raise RunError(
+            raise CycleError(
                 "no particle has a finite, positive weight. Check the observations' values and "
                 "errors, and that the operator is finite for every state."
             )
@@ -143,7 +148,7 @@ class Ensemble:
         if self.parameters.shape[1]:
             table = np.concatenate([fields, self.parameters[..., None].repeat(points, 2)], axis=1)
         transpose = Transpose(self.layout, points, granule)
-        block = Block(transpose.to_block(table), range(points)[transpose.columns])
+        block = Block(transpose.to_block(table), range(points)[transpose.columns], transpose.join)
         yield block
         transpose.from_block(block.values.astype(table.dtype, copy=False), table)
         if table is not fields:

@@ -1,0 +1,5 @@
+import sys
+
+from hpcda.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,78 @@
+"""Chooses the command, and turns a failure into one message and an exit status."""
+
+import argparse
+import contextlib
+import io
+import logging
+import sys
+import time
+from collections.abc import Sequence
+from importlib import import_module
+from typing import NoReturn
+
+from hpcda import __version__
+from hpcda.errors import HpcdaError, InputError, describe, suggest
+from hpcda.parallel.launcher import launched_rank
+from hpcda.process import one_thread
+
+#: Each is a module here with `configure(parser)` and `execute(arguments) -> exit status`. It
+#: imports what is slow, or starts MPI, only inside `execute`.
+COMMANDS = {
+    "run": "run an experiment: alone, or under mpirun or srun",
+    "presets": "list the built-in experiments, or print one",
+    "check": "validate an experiment and estimate its memory, before a job queues",
+    "report": "write an HTML page on one run, or on several side by side",
+    "sweep": "tabulate scores over settings and seeds",
+    "feasibility": "estimate how many particles a particle filter would need",
+    "reproduce": "regenerate a published table or figure",
+    "cycle": "carry an operational run on to a given time",
+    "submit": "write a SLURM script and submit it",
+    "scale": "run a strong or weak scaling study",
+    "doctor": "show which MPI, launcher and libraries are in use, and whether they fit",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    speaks = launched_rank() == 0
+    one_thread()
+    logging.basicConfig(format="hpcda: warning: %(message)s")
+    try:
+        with contextlib.nullcontext() if speaks else contextlib.redirect_stdout(io.StringIO()):
+            arguments = _parser(words).parse_args(words or ["--help"])
+        return arguments.execute(arguments)
+    except KeyboardInterrupt:
+        message, status = "interrupted.", 130
+    except BrokenPipeError:
+        return 1
+    except Exception as error:
+        message, status = describe(error), error.status if isinstance(error, HpcdaError) else 1
+    if speaks:
+        print(f"hpcda: {message}", file=sys.stderr, flush=True)
+    else:  # a launcher ends the job at the first failure, which must not silence rank 0
+        time.sleep(1)
+    return status
+
+
+def _parser(words: list[str]) -> argparse.ArgumentParser:
+    if words and not words[0].startswith("-") and words[0] not in COMMANDS:
+        raise InputError(f"unknown command '{words[0]}'. {suggest(words[0], COMMANDS)}")
+    parser = _Parser(
+        prog="hpcda", description="MPI-parallel data assimilation with particle filters."
+    )
+    parser.add_argument("--version", action="version", version=f"hpcda {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, job in COMMANDS.items():
+        command = commands.add_parser(
+            name, help=job, description=f"{job[0].upper()}{job[1:]}.", allow_abbrev=False
+        )
+        if name in words[:1]:
+            module = import_module(f"hpcda.cli.{name}")
+            module.configure(command)
+            command.set_defaults(execute=module.execute)
+    return parser

@@ -1,0 +1,28 @@
+"""Arguments that several commands share."""
+
+import argparse
+from typing import Any
+
+
+def add_experiment(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("experiment", metavar="EXPERIMENT", help="a TOML file or a preset's name")
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="change a setting, such as ensemble.size=48 or filter.name=letkf",
+    )
+
+
+def overrides(arguments: argparse.Namespace) -> dict[str, Any]:
+    from hpcda.experiment.loading import parse_overrides
+
+    return parse_overrides(arguments.set)
+
+
+def count(text: str) -> int:
+    """An argument's type: a whole number above zero."""
+    if not (text.strip().isdecimal() and int(text) > 0):
+        raise argparse.ArgumentTypeError(f"'{text}' is not a whole number above 0")
+    return int(text)

@@ -1,0 +1,65 @@
+"""`hpcda run`."""
+
+import argparse
+import shlex
+import sys
+from contextlib import closing
+from pathlib import Path
+
+from hpcda.cli import options
+from hpcda.errors import STOPPED_EARLY
+from hpcda.process import catching_signals
+
+_SCORES = ("rmse", "spread", "observation_rmse", "log_likelihood")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    options.add_experiment(parser)
+    parser.add_argument(
+        "--out", metavar="DIR", type=Path, help="the run's folder (default: runs/NAME)"
+    )
+    existing = parser.add_mutually_exclusive_group()
+    existing.add_argument(
+        "--resume",
+        action="store_true",
+        help="go on from the last checkpoint, or start if there is none",
+    )
+    existing.add_argument("--overwrite", action="store_true", help="replace the run in DIR")
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    out = arguments.out or Path("runs") / Path(arguments.experiment).stem
+    with catching_signals():  # at once: a scheduler's warning may come during the imports
+        from hpcda.cli.progress import ProgressBar
+        from hpcda.experiment.driver import run
+        from hpcda.parallel.communicator import connect
+
+        comm = connect()
+        with closing(ProgressBar()) as progress:
+            summary = run(
+                arguments.experiment,
+                out,
+                comm,
+                overrides=options.overrides(arguments),
+                resume=arguments.resume,
+                overwrite=arguments.overwrite,
+                progress=progress,
+            ).summary
+    if summary["status"] == "stopped":
+        if comm.is_root:
+            print(
+                f"hpcda: stopped by {summary['stopped_by']} after {summary['cycles']} cycles, with "
+                "a "
+                f"checkpoint in {out}. Run again with --resume.",
+                file=sys.stderr,
+            )
+        return STOPPED_EARLY
+    if comm.is_root:
+        scores = [
+            f"{name} {summary[name]:.{7 if 'log' in name else 4}g}"
+            for name in _SCORES
+            if name in summary
+        ]
+        print(f"{summary['cycles']} cycles in {summary['seconds']:.1f} s: {', '.join(scores)}")
+        print(f"Results are in {out}. To see them: hpcda report {shlex.quote(str(out))}")
+    return 0

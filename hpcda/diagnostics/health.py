@@ -1,0 +1,63 @@
+"""Notices a filter that has collapsed or lost the truth, and says what to try."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+_MEMORY = 20  # cycles in the running means
+
+_COLLAPSED = (
+    "the weights have collapsed: one particle keeps taking nearly all of them. Try a local filter "
+    "(--set filter.name=hybrid) or more particles; `hpcda feasibility` says how many."
+)
+_DIVERGED = (
+    "the filter has diverged: {evidence}. Try more members, more spread (filter.inflation, "
+    "filter.jitter or [noise]), a smaller filter.radius, or --set filter.name=hybrid."
+)
+_OVERCONFIDENT = (
+    "the ensemble is overconfident: its error is {ratio:.1f} times its spread. Equal-weight "
+    "filters are so by construction; with others, try more members or filter.inflation."
+)
+
+
+@dataclass
+class Health:
+    """Running means of a run's scores, and the warnings given so far, by kind."""
+
+    means: dict[str, float] = field(default_factory=dict)
+    counts: dict[str, int] = field(default_factory=dict)
+    warnings: dict[str, str] = field(default_factory=dict)
+
+    def update(self, numbers: Mapping[str, float], size: int, cycle: int, judged: bool) -> None:
+        """Take in one cycle. One that is not `judged`, in the burn-in, raises no warning."""
+        followed = {
+            "collapsed": float(size > 2 and numbers["ess"] < 1.5),
+            **{k: numbers[k] for k in ("rmse", "spread", "innovation_ratio") if k in numbers},
+            **{k: numbers[k] for k in ("truth_mean", "truth_square") if k in numbers},
+        }
+        for name, value in followed.items():
+            self.counts[name] = count = self.counts.get(name, 0) + 1
+            memory = count if name.startswith("truth") else min(count, _MEMORY)
+            mean = self.means.get(name, 0.0)
+            self.means[name] = mean + (value - mean) / memory
+        for kind, text in self._findings().items() if judged else ():
+            self.warnings.setdefault(kind, f"by cycle {cycle + 1} {text}")
+
+    def _findings(self) -> dict[str, str]:
+        means, found = self.means, {}
+        if means["collapsed"] > 0.5:
+            found["collapsed"] = _COLLAPSED
+        if "rmse" in means:
+            error, spread = means["rmse"], means["spread"]
+            natural = max(means["truth_square"] - means["truth_mean"] ** 2, 0) ** 0.5
+            # A few variables over a few cycles can be far out by chance.
+            settled = self.counts["rmse"] >= 5
+            if settled and error > 3 * spread and error > 0.75 * natural:
+                evidence = f"its error is {error:.3g}, but its spread only {spread:.3g}"
+                found["diverged"] = _DIVERGED.format(evidence=evidence)
+            elif self.counts["rmse"] >= 10 and error > 3 * spread > 0:
+                found["overconfident"] = _OVERCONFIDENT.format(ratio=error / spread)
+        elif self.counts.get("innovation_ratio", 0) >= 5 and means["innovation_ratio"] > 9:
+            ratio = means["innovation_ratio"] ** 0.5
+            evidence = f"its forecasts miss the observations by {ratio:.1f} times the expected"
+            found["diverged"] = _DIVERGED.format(evidence=evidence)
+        return found

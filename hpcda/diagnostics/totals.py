@@ -1,0 +1,41 @@
+"""Running sums for the summary, so that a cycle's cost does not grow with the run's age."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+_AVERAGED = ("rmse", "forecast_rmse", "spread", "crps", "ess", "max_weight")
+_COUNTED = (
+    "observations_used",
+    "observations_rejected",
+    "members_replaced",
+    "values_constrained",
+)
+
+
+@dataclass
+class Totals:
+    #: Over all cycles, and over those after the burn-in.
+    every: dict[str, float] = field(default_factory=dict)
+    scored: dict[str, float] = field(default_factory=dict)
+    #: Seconds by phase, bytes and messages: means over the ranks.
+    costs: dict[str, float] = field(default_factory=dict)
+
+    def add(self, numbers: Mapping[str, float], scored: bool) -> None:
+        for sums in (self.every, self.scored) if scored else (self.every,):
+            sums["cycles"] = sums.get("cycles", 0) + 1
+            for name, value in numbers.items():
+                sums[name] = sums.get(name, 0) + value
+
+    def summary(self) -> dict[str, Any]:
+        """A run that ends within its burn-in is scored on all its cycles."""
+        scored = self.scored or self.every
+        summary: dict[str, Any] = {"scored_cycles": scored.get("cycles", 0)}
+        summary |= {name: scored[name] / scored["cycles"] for name in _AVERAGED if name in scored}
+        if scored.get("verified"):
+            summary["observation_rmse"] = math.sqrt(scored["squared_error"] / scored["verified"])
+        summary |= {name: round(self.every[name]) for name in _COUNTED if name in self.every}
+        if "log_likelihood" in self.every:
+            summary["log_likelihood"] = self.every["log_likelihood"]
+        return summary | {"costs": dict(self.costs)}

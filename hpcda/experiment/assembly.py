@@ -1,0 +1,213 @@
+"""Builds an experiment's parts from its settings, and refuses parts that do not fit together."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcda.errors import HpcdaError, InputError, suggest
+from hpcda.experiment import plugins
+from hpcda.experiment.loading import blaming
+from hpcda.experiment.settings import Experiment, Settings
+from hpcda.experiment.validation import arguments, defaults, respell
+from hpcda.filters import FILTERS
+from hpcda.filters.base import Filter
+from hpcda.filters.window import Dynamics
+from hpcda.models import MODELS
+from hpcda.models.base import Model, grid_of, provides
+from hpcda.numerics.covariance import Covariance
+from hpcda.numerics.grid import Grid
+from hpcda.numerics.random import Streams
+from hpcda.observations.errors import Errors, Law
+from hpcda.observations.network import Network
+from hpcda.observations.observations import Observations
+from hpcda.observations.operators import OPERATORS, Operator, identity
+from hpcda.observations.records import Clock
+from hpcda.types import Array
+
+LARGEST_STATE = 2**31 - 1  # variables
+
+
+@dataclass(frozen=True)
+class System:
+    """An experiment's parts. `resolved` is its settings with every default filled in, as JSON."""
+
+    experiment: Experiment
+    dynamics: Dynamics
+    filter: Filter
+    operator: Operator
+    resolved: dict[str, Any]
+
+    @property
+    def settings(self) -> Settings:
+        return self.experiment.settings
+
+    def observations(self, values: Array, network: Network, std: Array) -> Observations:
+        options = self.settings.observations
+        errors = Errors(std, Law(options.errors, options.degrees_of_freedom))
+        return Observations(values, network, errors, self.operator)
+
+    def covariance(self, variance: Array) -> Covariance:
+        """A covariance that is correlated as the model's noise is."""
+        return _covariance(self.settings, self.dynamics.grid, variance)
+
+
+def assemble(experiment: Experiment) -> System:
+    settings, folder = experiment.settings, experiment.folder
+    with blaming(experiment.name):
+        model, model_table = build_model(settings.model, folder)
+        filter_, filter_table = _build(settings.filter, "filter", FILTERS, Filter, folder)
+        operator = plugins.find(
+            settings.observations.operator, OPERATORS, "observations.operator", folder
+        )
+        _check_operator(operator)
+        for name in settings.parameters:
+            known = [key for key, value in model_table.items() if key != "dt" and _real(value)]
+            if name not in known:
+                raise InputError(
+                    f"parameters.{name}: the model has no such number to estimate. "
+                    f"{suggest(name, known)}"
+                )
+        grid, noise = grid_of(model), None
+        if settings.noise and np.any(settings.noise.variance):
+            noise = _covariance(settings, grid, np.multiply(settings.noise.variance, model.dt))
+        start = settings.start_time
+        if isinstance(start, datetime) and start.tzinfo:
+            start = start.astimezone(UTC).replace(tzinfo=None)
+        clock = Clock(start, model.dt, settings.observations.seconds_per_step)
+        variant = partial(_variant, settings.model, folder)
+        dynamics = Dynamics(
+            model, grid, noise, clock, Streams(settings.seed), variant, tuple(settings.parameters)
+        )
+        resolved = _jsonable(vars(settings) | {"model": model_table, "filter": filter_table})
+        system = System(experiment, dynamics, filter_, operator, resolved)
+        _check_filter(system)
+    return system
+
+
+def build_model(table: Mapping[str, Any], folder: Path) -> tuple[Model, dict[str, Any]]:
+    """The model, and its table with the defaults filled in."""
+    model, resolved = _build(table, "model", MODELS, Model, folder)
+    name, shape, dt = (
+        type(model).__name__,
+        getattr(model, "shape", None),
+        getattr(model, "dt", None),
+    )
+    sizes = list(shape) if isinstance(shape, tuple | list) else []
+    if not (sizes and all(isinstance(n, numbers.Integral) and n > 0 for n in sizes)):
+        raise InputError(
+            f"model {name} needs a `shape` of positive sizes, like (40,), not {shape!r}."
+        )
+    if not (_real(dt) and 0 < float(dt or 0) < math.inf):
+        raise InputError(f"model {name} needs a `dt` above zero, not {dt!r}.")
+    if not provides(model, "step"):
+        raise InputError(f"model {name} needs a method step(self, states, time).")
+    if math.prod(sizes) > LARGEST_STATE:
+        raise InputError(f"model.size: {math.prod(sizes):,} variables are too many for memory.")
+    if model.fields and (len(model.fields) != sizes[0] or len(sizes) < 2):
+        raise InputError(
+            f"model {name}: `shape` must be (number of `fields`, then the grid's sizes)."
+        )
+    return model, resolved
+
+
+def _variant(table: Mapping[str, Any], folder: Path, /, **changes: Any) -> Model:
+    return build_model({**table, **changes}, folder)[0]
+
+
+def _build(
+    table: Mapping[str, Any], section: str, known: Mapping[str, str], base: type, folder: Path
+) -> tuple[Any, dict[str, Any]]:
+    options = respell(table, ["name"], f"{section}.")
+    name = options.pop("name", None)
+    kind = plugins.find(name, known, f"{section}.name", folder)
+    if not (isinstance(kind, type) and issubclass(kind, base)):
+        raise InputError(f"{section}.name = {name!r} is not a subclass of hpcda.{base.__name__}.")
+    checked = arguments(kind, options, section, folder)
+    try:
+        built = kind(**checked)
+    except HpcdaError:
+        raise
+    except MemoryError:
+        raise InputError(f"[{section}] is too large for this machine's memory.") from None
+    except Exception as error:
+        raise InputError(
+            f"[{section}] was refused by {kind.__name__}: {plugins.locate(error)}"
+        ) from None
+    # Paths stay as they were written, so that an experiment's folder can move.
+    written = respell(options, checked)
+    given = {k: written[k] if isinstance(v, Path) else v for k, v in checked.items()}
+    name = name.strip().lower() if isinstance(name, str) and ":" not in name else name
+    return built, {"name": name, **defaults(kind), **given}
+
+
+def _covariance(settings: Settings, grid: Grid, variance: Array) -> Covariance:
+    if settings.noise is None:
+        return Covariance(grid, variance)
+    return Covariance(grid, variance, settings.noise.correlation, settings.noise.length or 0.0)
+
+
+def _check_operator(operator: Any) -> None:
+    sample = np.linspace(1, 2, 6).reshape(2, 3)
+    try:
+        shape = getattr(operator(sample), "shape", None)
+    except Exception as error:
+        raise InputError(f"observations.operator failed: {plugins.locate(error)}") from None
+    if shape != sample.shape:
+        raise InputError(
+            "observations.operator must map an array of values at the observed places to an "
+            f"array of the same shape, but gave {shape} for {sample.shape}."
+        )
+
+
+def _check_filter(system: System) -> None:
+    settings, filter_ = system.settings, system.filter
+    name, options = system.resolved["filter"]["name"], settings.observations
+    if filter_.needs_linear_gaussian:
+        for key, fits in (
+            ("operator", system.operator is identity),
+            ("errors", options.errors == "gaussian"),
+        ):
+            if not fits:
+                raise InputError(
+                    f"filter '{name}' needs linear observations with Gaussian errors, but "
+                    f"observations.{key} is '{system.resolved['observations'][key]}'. The filters "
+                    "'sir' and 'hybrid' take any."
+                )
+    if filter_.needs_noise and system.dynamics.noise is None:
+        raise InputError(
+            f"filter '{name}' steers the model's noise, so it needs noise.variance above 0. The "
+            "filters 'sir' and 'hybrid' take a perfect model."
+        )
+    if settings.ensemble.size < filter_.smallest_ensemble:
+        raise InputError(
+            f"filter '{name}' needs ensemble.size of {filter_.smallest_ensemble} or more."
+        )
+    if settings.smoother and not filter_.has_ancestry:
+        raise InputError(
+            f"[smoother] follows particles' ancestry, which filter '{name}' does not keep. Use a "
+            "global particle filter, such as 'sir' or 'ewpf'."
+        )
+
+
+def _real(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def _jsonable(value: Any) -> Any:
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        value = vars(value)
+    if isinstance(value, Mapping):
+        return {str(key): _jsonable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_jsonable(item) for item in value]
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    return getattr(value, "__qualname__", None) or str(value)

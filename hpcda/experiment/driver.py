@@ -1,0 +1,95 @@
+"""`hpcda.run`: from a description of an experiment to its result."""
+
+import contextlib
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from hpcda.errors import CycleError, InputError, RunError
+from hpcda.experiment import memory
+from hpcda.experiment.assembly import System, assemble
+from hpcda.experiment.loading import Description, blaming, load
+from hpcda.experiment.members import Parameters
+from hpcda.experiment.result import Result
+from hpcda.experiment.resuming import refuse_changes
+from hpcda.experiment.session import Progress, Session
+from hpcda.experiment.sources import Files, Source
+from hpcda.experiment.starting import Start
+from hpcda.experiment.twin import Twin
+from hpcda.parallel.communicator import connect
+from hpcda.parallel.failure import guard
+from hpcda.process import catching_signals, one_thread
+from hpcda.storage.folder import RunFolder
+
+
+def run(
+    experiment: Description,
+    out: str | os.PathLike[str] | None = None,
+    comm: Any = None,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> Result:
+    """Run an experiment: a TOML file's path, a preset's name, or a dict of its tables.
+
+    Every rank of `comm`, an mpi4py communicator that defaults to all ranks, must call this.
+    With `out`, results and checkpoints go to that folder; otherwise they stay in memory.
+    `overrides` maps dotted keys to values, as `--set` does. Bad input raises `InputError`. A
+    run that a signal or its budget stopped has `summary["status"] == "stopped"`.
+    """
+    world = connect(comm)
+    signals = contextlib.nullcontext() if out is None else catching_signals()
+    with guard(world), one_thread(), signals:
+        on_node = world.ranks_on_node()
+        with world.together():
+            if resume and (overwrite or out is None):
+                raise InputError("--resume needs a folder, and cannot go with --overwrite.")
+            system = assemble(load(experiment, overrides))
+            start, source = prepare(system, world.size, on_node)
+        folder = None if out is None else RunFolder(Path(out))
+        session = Session(system, source, world, folder)
+        if folder:
+            world.on_root(lambda: _admit(folder, resume or overwrite))
+        if not (resume and session.resume()):
+            session.begin(start)
+            if folder:
+                world.on_root(lambda: _clear(folder, system, resume))
+        try:
+            return session.finish(session.advance(progress))
+        except CycleError as error:
+            with contextlib.suppress(RunError):  # the first failure is the one to report
+                session.salvage(error)
+            raise
+
+
+def prepare(system: System, ranks: int, ranks_on_node: int) -> tuple[Start, Source]:
+    """Read and check all that a run will need, short of running the model."""
+    settings = system.settings
+    memory.require(system, settings.observations.stations or 0, ranks, ranks_on_node)
+    start = Start(system)
+    source = Files(system) if settings.observations.file else Twin(system, start)
+    Parameters(system)
+    with blaming(system.experiment.name):
+        if settings.truth and settings.observations.file:
+            raise InputError("[truth] is for twin experiments, but observations.file is set.")
+        system.filter.check(system.dynamics, settings.ensemble.size, source.longest_window)
+    memory.require(system, source.most_observations, ranks, ranks_on_node)
+    return start, source
+
+
+def _admit(folder: RunFolder, asked: bool) -> None:
+    if folder.holds_run() and not asked:
+        raise InputError(
+            f"{folder.path} already holds a run. Go on with --resume, replace it with "
+            "--overwrite, or choose another --out."
+        )
+    folder.create()
+
+
+def _clear(folder: RunFolder, system: System, resume: bool) -> None:
+    if resume and folder.results.exists():  # only the same run may replace it unasked
+        refuse_changes(folder.stored_experiment(), system.resolved, folder.path)
+    folder.clear()

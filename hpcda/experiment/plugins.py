@@ -1,0 +1,72 @@
+"""Finds a model, filter or operator: built in, in the user's file, or in an installed package."""
+
+import importlib
+import sys
+import traceback
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from hpcda.errors import InputError, suggest
+
+
+def find(name: Any, known: Mapping[str, Any], key: str, folder: Path) -> Any:
+    """`name` is one of `known`, "file.py:thing", "package.module:thing", or the thing itself."""
+    if callable(name):
+        return name
+    if not isinstance(name, str):
+        problem = "is missing" if name is None else f"= {name!r}: it should be a name"
+        raise InputError(f"{key} {problem}. Choose from: {', '.join(known)}.")
+    if ":" not in name:
+        name = name.strip().lower()
+        if name not in known:
+            raise InputError(f"{key} = '{name}': unknown name. {suggest(name, known)}")
+        if not isinstance(known[name], str):
+            return known[name]
+        place, _, attribute = known[name].partition(":")
+        return getattr(importlib.import_module(place), attribute)
+    place, _, attribute = name.rpartition(":")
+    if place.endswith(".py") and not (folder / place).is_file():
+        raise InputError(f"{key} = '{name}': there is no file {folder / place}.")
+    try:
+        module = (
+            _from_file(folder / place) if place.endswith(".py") else importlib.import_module(place)
+        )
+    except Exception as error:
+        raise InputError(f"{key} = '{name}' cannot be loaded: {locate(error)}") from None
+    if not hasattr(module, attribute):
+        public = [found for found, thing in vars(module).items() if callable(thing)]
+        raise InputError(
+            f"{key} = '{name}': {place} has no such name. {suggest(attribute, public)}"
+        )
+    return getattr(module, attribute)
+
+
+def locate(error: Exception) -> str:
+    """An exception from a user's code, on one line, with the innermost place that is theirs."""
+    ours = (str(Path(__file__).parents[1]), sys.prefix, sys.base_prefix, "<")
+    frames = [
+        f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(ours)
+    ]
+    where = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
+    return f"{type(error).__name__}: {error}{where}"
+
+
+def _from_file(path: Path) -> ModuleType:
+    path = path.resolve()
+    source = path.read_bytes()
+    # Named by content, so that an edited file is read again and an unchanged one is not.
+    name = f"{path.stem}_{zlib.crc32(bytes(path) + source):08x}"
+    if name not in sys.modules:
+        module = sys.modules[name] = ModuleType(name)
+        module.__file__ = str(path)
+        if str(path.parent) not in sys.path:
+            sys.path.append(str(path.parent))  # the file may import its neighbours
+        try:
+            exec(compile(source, path, "exec"), vars(module))
+        except BaseException:
+            del sys.modules[name]
+            raise
+    return sys.modules[name]

@@ -1,0 +1,204 @@
+"""Turns each cycle's statistics into results, totals and warnings."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from hpcda.diagnostics import scores
+from hpcda.diagnostics.health import Health
+from hpcda.diagnostics.scores import Statistics
+from hpcda.diagnostics.totals import Totals
+from hpcda.experiment.assembly import System
+from hpcda.experiment.smoother import Smoother
+from hpcda.experiment.sources import Batch
+from hpcda.filters.base import FreeRun
+from hpcda.filters.window import Window
+from hpcda.observations.records import Fate
+from hpcda.parallel.ensemble import Ensemble
+from hpcda.parallel.layout import Layout
+from hpcda.storage.journal import Journal, Piece
+from hpcda.storage.results import time_value
+from hpcda.types import Array, IntArray
+
+
+@dataclass
+class View:
+    """An ensemble's statistics for the state and for the observations."""
+
+    state: Statistics
+    observed: Statistics
+    ranks: IntArray | None = None
+
+
+class Recorder:
+    """Every rank keeps the totals. Only a rank that `writes` keeps results other than members."""
+
+    def __init__(self, system: System, journal: Journal, writes: bool) -> None:
+        self.system, self.journal, self.writes = system, journal, writes
+        self.totals, self.health = Totals(), Health()
+        self.rows = 0  # observations recorded
+        self.latest: dict[str, float] = {}
+        settings = system.settings
+        self.smoother = Smoother(settings.smoother.lag) if settings.smoother else None
+        wanted = settings.output.observations
+        self._keeps_observations = bool(settings.observations.file) if wanted is None else wanted
+        self._unstored: dict[str, float] = {}
+        #: Each member's id when it was last recorded, if resampling has changed it since.
+        self.parents: IntArray | None = None
+
+    def save(self) -> dict[str, Any]:
+        return {"totals": asdict(self.totals), "health": asdict(self.health), "rows": self.rows}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        self.totals, self.health = Totals(**saved["totals"]), Health(**saved["health"])
+        self.rows = saved["rows"]
+
+    def store(self, cycle: int, values: dict[str, Any]) -> None:
+        """One row of each variable that goes by time."""
+        if self.writes:
+            for name, value in values.items():
+                self.journal.extend(
+                    name, cycle, value[None] if type(value) is np.ndarray else [value]
+                )
+
+    def analysis(
+        self,
+        cycle: int,
+        ensemble: Ensemble,
+        batch: Batch,
+        fates: Array,
+        forecast: View,
+        analysis: View,
+    ) -> None:
+        """Collective: record the weighted ensemble, before it is resampled."""
+        state, weights, truth = analysis.state, ensemble.weights, batch.truth
+        used = fates == Fate.USED
+        count, evaluated = (
+            int(np.count_nonzero(used)),
+            int(np.count_nonzero(fates == Fate.EVALUATED)),
+        )
+        self._unstored, self.latest = (
+            {},
+            {
+                "time": time_value(self.system.dynamics.clock, batch.step),
+                "step": batch.step,
+                "spread": state.spread,
+                "ess": float(weights.effective_size),
+                "max_weight": weights.largest,
+                "observations_used": count,
+                "observations_evaluated": evaluated,
+                "observations_rejected": len(batch.records) - count - evaluated,
+            },
+        )
+        if self.system.filter.has_likelihood:
+            self.latest["log_likelihood"] = ensemble.log_likelihood
+        self._compare_with_observations(batch, fates, forecast.observed, analysis.observed)
+        arrays = {"rank_histogram": forecast.ranks}
+        if truth is not None:
+            assert state.crps is not None and state.below is not None
+            self.latest["rmse"] = state.error(truth)
+            self.latest["forecast_rmse"] = forecast.state.error(truth)
+            self.latest["crps"] = float(state.crps.sum()) / truth.size
+            self._unstored["truth_mean"] = float(truth.sum()) / truth.size
+            self._unstored["truth_square"] = float((truth * truth).sum()) / truth.size
+            arrays = {
+                "truth": truth,
+                "rank_histogram": scores.truth_ranks(state.below, ensemble.size, cycle),
+            }
+        if self.writes:
+            shape = ensemble.grid.state_shape
+            for name, view in (("forecast", forecast), ("analysis", analysis)):
+                arrays[f"{name}_mean"] = view.state.mean.reshape(shape).copy()
+                arrays[f"{name}_spread"] = np.sqrt(view.state.variance).reshape(shape)
+        if self.system.dynamics.estimated:
+            estimate = scores.describe(ensemble, ensemble.parameters)
+            arrays |= {
+                "parameter_mean": estimate.mean,
+                "parameter_spread": np.sqrt(estimate.variance),
+            }
+        self.store(cycle, arrays)
+        if self._keeps_observations:
+            self._store_observations(cycle, batch, fates, forecast.observed, analysis.observed)
+        if self.system.settings.output.ensemble:
+            self._store_members(cycle, ensemble)
+        for name, start, values in self.smoother.update(ensemble, cycle) if self.smoother else ():
+            self.store(start[0], {name: values[0]})
+        ensemble.ancestors = None
+
+    def close(self, cycle: int, ensemble: Ensemble, window: Window) -> None:
+        """Record what is known only after resampling."""
+        self.parents = ensemble.ancestors
+        self.latest |= {name: float(value) for name, value in window.notes.items()}
+        self.latest["particles_migrated"] = ensemble.migrated
+        self.store(cycle, self.latest)
+        numbers, scored = self.latest | self._unstored, cycle >= self.system.settings.burn_in
+        self.totals.add(numbers, scored)
+        if not isinstance(self.system.filter, FreeRun):
+            self.health.update(numbers, ensemble.size, cycle, scored)
+
+    def account(self, cycle: int, costs: dict[str, float]) -> None:
+        """Record a cycle's time and traffic."""
+        self.store(cycle, costs)
+        for name, cost in costs.items():
+            self.totals.costs[name] = self.totals.costs.get(name, 0.0) + cost
+
+    def _compare_with_observations(
+        self, batch: Batch, fates: Array, forecast: Statistics, analysis: Statistics
+    ) -> None:
+        observations, records = batch.observations, batch.records
+        if not len(observations):
+            return
+        squares = (observations.values - forecast.mean) ** 2
+        ratios = squares / (observations.errors.std**2 + forecast.variance)
+        if fates.any():  # a stray outlier says nothing of the filter, but a majority of them does
+            kept = fates != Fate.OUTLIER
+            ratios = ratios[kept] if 2 * kept.sum() >= len(kept) else ratios
+        self.latest["innovation_ratio"] = float(ratios.sum()) / len(ratios)
+        errors = (analysis.mean - records.truth[records.fate <= Fate.EVALUATED]) ** 2
+        errors = errors[~np.isnan(errors)]
+        self._unstored |= {"squared_error": float(errors.sum()), "verified": len(errors)}
+
+    def _store_observations(
+        self, cycle: int, batch: Batch, fates: Array, forecast: Statistics, analysis: Statistics
+    ) -> None:
+        records = batch.records
+        first, self.rows = self.rows, self.rows + len(records)
+        if not (self.writes and len(records)):
+            return
+        alive = records.fate <= Fate.EVALUATED
+
+        def placed(values: Array, others: Any = math.nan) -> Array:
+            column = np.full(len(records), others)
+            column[alive] = values
+            return column
+
+        columns = {
+            "observation_cycle": np.full(len(records), cycle),
+            "observation_place": records.place,
+            "observation_field": records.field,
+            "observation_value": records.value,
+            "observation_error_std": records.error_std,
+            "observation_truth": records.truth,
+            "observation_fate": placed(fates, records.fate.astype(np.int8)),
+            "observation_forecast_spread": placed(np.sqrt(forecast.variance)),
+            "forecast_departure": placed(batch.observations.values - forecast.mean),
+            "analysis_departure": placed(batch.observations.values - analysis.mean),
+        }
+        for name, column in columns.items():
+            self.journal.extend(name, first, column)
+
+    def _store_members(self, cycle: int, ensemble: Ensemble) -> None:
+        ancestors = np.arange(ensemble.size) if self.parents is None else self.parents
+        if ensemble.ancestors is not None:
+            ancestors = ancestors[ensemble.ancestors]
+        self.store(cycle, {"weights": ensemble.weights.values.copy(), "ancestors": ancestors})
+        if self.journal.folder is None:
+            self.store(cycle, {"ensemble": ensemble.collect(ensemble.states)})
+            return
+        # Each rank saves a run of consecutive members, so that none holds them all.
+        even = Layout.even(ensemble.comm, ensemble.size)
+        states = ensemble.layout.relocate(ensemble.states, even)
+        if len(states):
+            self.journal.add(Piece("ensemble", (cycle, int(even.ids[0])), states[None]))

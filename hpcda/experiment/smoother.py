@@ -1,0 +1,41 @@
+"""A fixed-lag smoother: today's weights on the states of each particle's ancestors."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hpcda.diagnostics.scores import describe
+from hpcda.parallel.ensemble import Ensemble
+from hpcda.storage.journal import Piece
+
+
+class Smoother:
+    """Each particle carries its last `lag` states, and the ids that it had then, in a ring."""
+
+    def __init__(self, lag: int) -> None:
+        self.lag = lag
+
+    def update(self, ensemble: Ensemble, cycle: int) -> list[Piece]:
+        """After the analysis of `cycle`: the estimate for `lag` cycles before."""
+        states, carried = ensemble.states, ensemble.carried
+        if cycle == 0:
+            carried["history"] = np.zeros((len(states), self.lag, *states.shape[1:]), states.dtype)
+            carried["lineage"] = np.zeros((len(states), self.lag), np.int64)
+        pieces = list(self._estimate(ensemble, cycle - self.lag)) if cycle >= self.lag else []
+        carried["history"][:, cycle % self.lag] = states
+        carried["lineage"][:, cycle % self.lag] = ensemble.ids
+        return pieces
+
+    def tail(self, ensemble: Ensemble, cycles: int) -> list[Piece]:
+        """Estimates for the last times, from the observations that there are so far."""
+        last = range(max(cycles - self.lag, 0), cycles)
+        return [piece for cycle in last for piece in self._estimate(ensemble, cycle)]
+
+    def _estimate(self, ensemble: Ensemble, cycle: int) -> Iterator[Piece]:
+        slot, shape = cycle % self.lag, (1, *ensemble.grid.state_shape)
+        statistics = describe(ensemble, ensemble.carried["history"][:, slot])
+        lineage = ensemble.collect(ensemble.carried["lineage"][:, slot])
+        distinct = len(np.unique(lineage[ensemble.weights.values > 0]))
+        yield Piece("smoothed_mean", (cycle,), statistics.mean.reshape(shape))
+        yield Piece("smoothed_spread", (cycle,), np.sqrt(statistics.variance).reshape(shape))
+        yield Piece("distinct_ancestors", (cycle,), np.array([distinct]))

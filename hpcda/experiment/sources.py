@@ -1,0 +1,138 @@
+"""Where each cycle's observations come from."""
+
+import glob
+import hashlib
+import os
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields
+from pathlib import Path
+
+import numpy as np
+
+from hpcda.errors import InputError
+from hpcda.experiment.assembly import System
+from hpcda.experiment.settings import LONGEST_WINDOW
+from hpcda.observations.network import Network
+from hpcda.observations.observations import Observations
+from hpcda.observations.readers import read_observations
+from hpcda.observations.records import Fate, Records
+from hpcda.parallel.communicator import Communicator
+from hpcda.types import Array
+
+
+@dataclass(frozen=True)
+class Batch:
+    """One cycle's data, at the model step where its window ends."""
+
+    step: int
+    #: Every observation of this time, whatever its fate.
+    records: Records
+    #: Those records that are to be used or evaluated, in their order.
+    observations: Observations
+    truth: Array | None = None
+
+
+class Source(ABC):
+    cycles: int
+    longest_window: int
+    most_observations: int
+    #: What the user should know about the data.
+    warnings: tuple[str, ...] = ()
+
+    @abstractmethod
+    def batch(self, cycle: int, comm: Communicator) -> Batch:
+        """Collective. Cycles are asked for in order."""
+
+    @abstractmethod
+    def fingerprint(self, cycles: int) -> str:
+        """Changes if the data of the first `cycles` do."""
+
+    def save(self) -> dict[str, Array]:
+        """What a checkpoint must keep."""
+        return {}
+
+    def restore(self, saved: dict[str, Array]) -> None:  # noqa: B027 (most have nothing to restore)
+        pass
+
+
+def batch_of(system: System, step: int, records: Records, last: Batch | None = None) -> Batch:
+    """The batch of one step's `records`. It reuses the `last` one's network where it can."""
+    alive = records[records.fate <= Fate.EVALUATED]
+    network = last.observations.network if last else None
+    if not (
+        network
+        and np.array_equal(network.places, alive.place)
+        and np.array_equal(network.field, alive.field)
+    ):
+        network = Network(system.dynamics.grid, alive.place, alive.field)
+    return Batch(step, records, system.observations(alive.value, network, alive.error_std))
+
+
+class Files(Source):
+    """One cycle for each model step at which the files have an observation."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._last: Batch | None = None
+        name, settings, dynamics = system.experiment.name, system.settings, system.dynamics
+        paths = _paths(system)
+        label = str(paths[0]) if len(paths) == 1 else f"{name}: observations.file"
+        records = read_observations(paths, settings.observations, dynamics.grid, dynamics.clock)
+        early = int(np.count_nonzero(records.step < 0))
+        if early:
+            self.warnings = (f"{early} observations lie before start_time, and are left out.",)
+        self._records = records = records[early:]
+        if not np.any(records.fate <= Fate.EVALUATED):
+            counts = {fate.name: np.count_nonzero(records.fate == fate) for fate in Fate}
+            counts["before start_time"] = early
+            causes = [f"{n} {why.lower().replace('_', ' ')}" for why, n in counts.items() if n]
+            raise InputError(
+                f"{label}: no observation can be used ({', '.join(causes) or 'no rows'})."
+            )
+        self._steps, first = np.unique(records.step, return_index=True)
+        self._bounds = np.append(first, len(records))
+        self.cycles = settings.cycles or len(self._steps)
+        if self.cycles > len(self._steps):
+            raise InputError(
+                f"{name}: cycles = {self.cycles}, but the observations have {len(self._steps)} "
+                "times."
+            )
+        self.most_observations = int(np.diff(self._bounds).max())
+        self.longest_window = int(np.diff(self._steps[: self.cycles], prepend=0).max())
+        if self.longest_window > LONGEST_WINDOW:
+            raise InputError(
+                f"{label}: {self.longest_window:,} model steps pass without an observation, and "
+                "the "
+                f"limit is {LONGEST_WINDOW:,}. Check start_time and observations.seconds_per_step."
+            )
+
+    def batch(self, cycle: int, comm: Communicator) -> Batch:
+        records = self._records[self._bounds[cycle] : self._bounds[cycle + 1]]
+        self._last = batch_of(self._system, int(self._steps[cycle]), records, self._last)
+        return self._last
+
+    def fingerprint(self, cycles: int) -> str:
+        past = self._records[: self._bounds[min(cycles, len(self._steps))]]
+        digest = hashlib.sha256()
+        for column in fields(past):
+            digest.update(np.nan_to_num(getattr(past, column.name).astype(float)).tobytes())
+        return digest.hexdigest()
+
+
+def _paths(system: System) -> list[Path]:
+    patterns, folder = system.settings.observations.file or [], system.experiment.folder
+    paths: dict[Path, Path] = {}
+    for pattern in map(os.path.expanduser, [patterns] if isinstance(patterns, str) else patterns):
+        # A name that exists is taken as it stands, although it may hold a * or a [.
+        names = (
+            [pattern]
+            if (folder / pattern).is_file()
+            else glob.glob(pattern, root_dir=folder, recursive=True)  # noqa: PTH207
+        )
+        found = [folder / name for name in sorted(names) if (folder / name).is_file()]
+        if not found:
+            raise InputError(
+                f"{system.experiment.name}: observations.file: no file matches {folder / pattern}."
+            )
+        paths |= {path.resolve(): path for path in found}
+    return list(paths.values())

@@ -1,0 +1,114 @@
+"""A twin experiment: observations drawn from a truth run of the model."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hpcda.errors import CycleError, InputError
+from hpcda.experiment.assembly import System
+from hpcda.experiment.loading import blaming
+from hpcda.experiment.sources import Batch, Source
+from hpcda.experiment.starting import Start
+from hpcda.numerics.random import Draw
+from hpcda.observations.network import Network, mesh
+from hpcda.observations.records import Records
+from hpcda.parallel.communicator import Communicator
+from hpcda.types import Array
+
+_ONE = np.zeros(1, np.int64)
+
+
+class Twin(Source):
+    """The truth depends on the seed, never on the filter or the ensemble's size.
+
+    The last rank, which has the fewest particles, runs it one window ahead of the others, so
+    that nobody waits for it.
+    """
+
+    def __init__(self, system: System, start: Start) -> None:
+        self._system, self._start = system, start
+        settings, dynamics = system.settings, system.dynamics
+        options = settings.observations
+        with blaming(system.experiment.name):
+            if settings.cycles is None or options.error_std is None:
+                key = "cycles" if settings.cycles is None else "observations.error_std"
+                raise InputError(f"{key} is missing: without observations.file, it is needed.")
+            self._model = dynamics.variant(**settings.truth) if settings.truth else dynamics.model
+            if (tuple(self._model.shape), self._model.dt) != (
+                dynamics.grid.state_shape,
+                dynamics.model.dt,
+            ):
+                raise InputError("[truth] may change neither the model's shape nor its dt.")
+        self.cycles, self.longest_window = settings.cycles, options.every
+        network = _network(system)
+        self.most_observations = count = len(network)
+        self._template = system.observations(
+            np.zeros(count), network, np.full(count, options.error_std)
+        )
+        self._fates = np.zeros(count, np.int8)
+        self._truth: Array | None = None
+        self._ahead: Array | None = None
+
+    def batch(self, cycle: int, comm: Communicator) -> Batch:
+        dynamics, runner = self._system.dynamics, comm.size - 1
+        step = (cycle + 1) * self.longest_window
+        with comm.timer("truth"):
+            if self._truth is None:
+                with comm.together():
+                    if comm.rank == runner:
+                        self._truth = self._start.truth(self._model)
+            truth = np.empty((1, *self._model.shape))
+            if comm.rank == runner:
+                assert self._truth is not None
+                truth = self._advance(self._truth, cycle) if self._ahead is None else self._ahead
+            with comm.timer("waiting"):
+                self._truth = comm.broadcast(truth, runner)
+            if not np.isfinite(truth).all():
+                raise CycleError(
+                    f"the truth run blew up in cycle {cycle + 1}. Is model.dt too large?"
+                )
+            if comm.rank == runner and cycle + 1 < self.cycles:
+                self._ahead = self._advance(truth, cycle + 1)
+            exact, errors, network = (
+                self._template.predict(truth)[0],
+                self._template.errors,
+                self._template.network,
+            )
+            values = exact + errors.sample(Draw(dynamics.streams, "observe", step, _ONE))[0]
+        steps = np.full(len(values), step)
+        records = Records(
+            steps, values, errors.std, exact, network.places, network.field, self._fates
+        )
+        return Batch(step, records, replace(self._template, values=values), truth[0])
+
+    def fingerprint(self, cycles: int) -> str:
+        return "twin"
+
+    def save(self) -> dict[str, Array]:
+        return {} if self._truth is None else {"truth": self._truth}
+
+    def restore(self, saved: dict[str, Array]) -> None:
+        self._truth = saved.get("truth")
+
+    def _advance(self, truth: Array, cycle: int) -> Array:
+        dynamics, truth = self._system.dynamics, truth.copy()
+        for step in range(cycle * self.longest_window, (cycle + 1) * self.longest_window):
+            self._model.step(truth, dynamics.clock.model_time(step))
+            if dynamics.noise:
+                dynamics.noise.add(truth, Draw(dynamics.streams, "true noise", step, _ONE))
+        return truth
+
+
+def _network(system: System) -> Network:
+    """Every field, at every `stride`-th point or at `stations` scattered between the points."""
+    options, grid = system.settings.observations, system.dynamics.grid
+    if options.stations:
+        extent = np.array(grid.shape) - np.logical_not(grid.periodic)
+        uniform = system.dynamics.streams.generator("stations", 0).random(
+            (options.stations, len(extent))
+        )
+        places = uniform * extent
+    else:
+        places = mesh([np.arange(0, size, min(options.stride, size)) for size in grid.shape])
+    fields = np.arange(max(len(grid.fields), 1))
+    return Network(grid, np.tile(places, (len(fields), 1)), fields.repeat(len(places)))

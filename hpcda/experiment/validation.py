@@ -1,0 +1,130 @@
+"""Checks a table of settings against the signature of the class that it configures."""
+
+import dataclasses
+import inspect
+import math
+import typing
+from collections.abc import Callable, Collection, Mapping
+from datetime import date
+from functools import cache
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+from pydantic import PydanticUserError, TypeAdapter, ValidationError
+
+from hpcda.errors import InputError, suggest
+
+Built = TypeVar("Built")
+
+
+def construct(kind: Callable[..., Built], table: Any, section: str, folder: Path) -> Built:
+    """`kind(**table)`, checked. `section` prefixes keys in messages; paths start at `folder`."""
+    return kind(**arguments(kind, table, section, folder))
+
+
+def arguments(kind: Callable[..., Any], table: Any, section: str, folder: Path) -> dict[str, Any]:
+    """The table's values, converted to the annotated types. Dataclasses nest as tables."""
+    if not isinstance(table, Mapping):
+        raise InputError(f"{section} must be a table, like [{section}], not {table!r}.")
+    parameters, hints, open_ended = _signature(kind)
+    prefix = f"{section}." if section else ""
+    table = respell(table, parameters, prefix)
+    for key in table:
+        if key not in parameters and not open_ended:
+            raise InputError(f"unknown key '{prefix}{key}'. {suggest(str(key), parameters)}")
+    for key, parameter in parameters.items():
+        if key not in table and parameter.default is parameter.empty:
+            raise InputError(f"{prefix}{key} is missing.")
+    return {
+        key: _convert(value, hints.get(key, Any), prefix + key, folder)
+        for key, value in table.items()
+    }
+
+
+def respell(table: Mapping[str, Any], known: Collection[str], prefix: str = "") -> dict[str, Any]:
+    """The table, with each key that is a known one in another letter case put right."""
+    spellings = {name.lower(): name for name in known}
+    spelled: dict[str, Any] = {}
+    for key, value in table.items():
+        name = key if key in known else spellings.get(str(key).lower(), key)
+        if name in spelled:
+            raise InputError(f"{prefix}{name} is given twice, in different letter case.")
+        spelled[name] = value
+    return spelled
+
+
+def defaults(kind: Callable[..., Any]) -> dict[str, Any]:
+    """The plain default values of a constructor's arguments."""
+    plain = (bool, int, float, str, type(None))
+    return {k: p.default for k, p in _signature(kind)[0].items() if isinstance(p.default, plain)}
+
+
+@cache
+def _signature(kind: Any) -> tuple[dict[str, inspect.Parameter], dict[str, Any], bool]:
+    every = inspect.signature(kind).parameters.values()
+    named = {p.name: p for p in every if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
+    annotated = kind if dataclasses.is_dataclass(kind) else kind.__init__
+    try:
+        hints = typing.get_type_hints(annotated, include_extras=True)
+    except NameError:  # a user's annotation that only a type checker can resolve
+        hints = {}
+    return named, hints, any(p.kind is p.VAR_KEYWORD for p in every)
+
+
+@cache
+def _adapter(hint: Any) -> TypeAdapter:
+    try:
+        return TypeAdapter(hint)
+    except PydanticUserError:  # a type that no setting can spell, such as an array
+        return TypeAdapter(Any)
+
+
+def _convert(value: Any, hint: Any, key: str, folder: Path) -> Any:
+    options = (hint, *typing.get_args(hint))
+    nested = next((o for o in options if isinstance(o, type) and dataclasses.is_dataclass(o)), None)
+    if nested and value is not None:
+        if typing.get_origin(hint) is dict and isinstance(value, Mapping):
+            return {k: construct(nested, v, f"{key}.{k}", folder) for k, v in value.items()}
+        return construct(nested, value, key, folder)
+    _refuse_non_finite(value, key)
+    if isinstance(value, str) and typing.get_origin(hint) in (tuple, list):
+        value = [value]
+    if isinstance(value, str) and value.lower() in _choices(options):
+        value = value.lower()
+    try:
+        converted = _adapter(hint).validate_python(value)
+    except ValidationError as error:
+        raise InputError(f"{key} = {_shown(value)}: {_complaint(value, options, error)}") from None
+    if isinstance(value, bool) and not isinstance(converted, bool):
+        raise InputError(f"{key} = {_shown(value)}: it should be a number.")
+    return folder / converted.expanduser() if isinstance(converted, Path) else converted
+
+
+def _refuse_non_finite(value: Any, key: str) -> None:
+    if isinstance(value, list):
+        for item in value:
+            _refuse_non_finite(item, key)
+    words = ("nan", "inf", "infinity")
+    if (isinstance(value, float) and not math.isfinite(value)) or (
+        isinstance(value, str) and value.strip().lstrip("+-").lower() in words
+    ):
+        raise InputError(f"{key} = {value}: it should be a finite number.")
+
+
+def _choices(options: tuple[Any, ...]) -> list[Any]:
+    literals = [option for option in options if typing.get_origin(option) is Literal]
+    return [choice for literal in literals for choice in typing.get_args(literal)]
+
+
+def _complaint(value: Any, options: tuple[Any, ...], error: ValidationError) -> str:
+    names = _choices(options)
+    if names and all(isinstance(name, str) for name in names) and isinstance(value, str):
+        return f"unknown name. {suggest(value, names)}"
+    # Of a union's complaints, one about the range says more than one about the type.
+    problems = sorted(error.errors(), key=lambda problem: "_than" not in problem["type"])
+    return problems[0]["msg"].replace("Input should", "it should") + "."
+
+
+def _shown(value: Any) -> str:
+    text = str(value).lower() if isinstance(value, bool | date) else repr(value)
+    return text if len(text) < 60 else text[:57] + "..."

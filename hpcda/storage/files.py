@@ -1,0 +1,73 @@
+"""Writing so that a kill or a full disk leaves the old file or the new, never part of one."""
+
+import io
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+import h5py
+
+from hpcda.errors import RunError
+from hpcda.types import Array
+
+FORMAT_VERSION = 1
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn the system's refusal into a message."""
+    try:
+        yield
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else str(error)
+        raise RunError(
+            f"cannot write {path}: {cause}. Checkpointed cycles are intact: mend the cause and "
+            "run again with --resume."
+        ) from error
+
+
+def sync(path: Path) -> None:
+    """Make a file's content, or a folder's list of names, reach the disk."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError:
+        if not path.is_dir():  # some network file systems cannot sync folders
+            raise
+    finally:
+        os.close(descriptor)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A temporary name to write to; it becomes `path` once it is whole and on the disk."""
+    aside = path.with_name(f".{path.name}.partial")
+    with writing(path):
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            yield aside
+            sync(aside)
+            aside.replace(path)
+            sync(path.parent)
+        finally:
+            aside.unlink(missing_ok=True)
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    with replacing(path) as aside:
+        aside.write_bytes(content)
+
+
+def pack(arrays: Mapping[str, Array]) -> bytes:
+    """An HDF5 file's bytes. Made in memory, so that HDF5 meets neither locks nor a full disk."""
+    buffer = io.BytesIO()
+    with h5py.File(buffer, "w", track_order=True) as file:
+        for name, array in arrays.items():
+            file[name] = array
+    return buffer.getvalue()
+
+
+def unpack(content: bytes) -> dict[str, Array]:
+    with h5py.File(io.BytesIO(content), "r") as file:
+        return {name: dataset[...] for name, dataset in file.items()}
