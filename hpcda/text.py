@@ -76,7 +76,8 @@ def read_toml(path: Path | str) -> dict[str, Any]:
     except RecursionError:
         raise InputError(f"{path}: not valid TOML: brackets are nested too deeply.") from None
     except ValueError as error:
-        raise InputError(f"{path}: not valid TOML: {error}{_quote(error, lines)}") from None
+        advice = " The file is not in UTF-8: save it so." * guessed
+        raise InputError(f"{path}: not valid TOML: {error}{_quote(error, lines)}{advice}") from None
     # Western words have an accent here and there; a run of them is some other script.
     if guessed and (word := re.search(r"[^\x00-\x7f]{3}", repr(settings))):
         number = text.count("\n", 0, max(text.find(word[0]), 0)) + 1

@@ -12,6 +12,7 @@ import numpy as np
 from hpcda.errors import InputError, suggest
 from hpcda.observations.readers import numbers
 from hpcda.observations.readers.datasets import Variable, is_dataset, open_dataset
+from hpcda.observations.readers.delimited import is_comment
 from hpcda.text import read_bytes, read_text
 from hpcda.types import Array
 
@@ -141,11 +142,13 @@ def _npy(path: Path) -> Array:
 def _text(path: Path, shape: Shape | None) -> Array:
     """Rows of numbers, below any titles or header: a state to a row, or grids one after another."""
     lines = enumerate((line.strip() for line in read_text(path).split("\n")), 1)
-    rows = [(at, line) for at, line in lines if line.strip(",; \t") and line[0] not in "#%!"]
+    rows = [(at, line) for at, line in lines if line.strip(",; \t-") and not is_comment(line)]
     sample = rows[-1][1] if rows else ""
     separator = next((mark for mark in ";\t," if mark in sample), None)
     if separator == "," and re.search(r"[^,\s] +[^,\s]", sample):
         separator = None  # the commas are decimal
+    elif shape and math.prod(shape) == 1 and re.fullmatch(r"[+-]?\d+,\d+", sample):
+        raise InputError(f"{path}: {sample!r} is ambiguous: one number or two? Use decimal points.")
     cells = [
         (at, [cell.strip(' "') for cell in line.rstrip(separator).split(separator)])
         for at, line in rows

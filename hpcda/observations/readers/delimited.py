@@ -33,6 +33,7 @@ MAX_TITLE_LINES = 500
 MAX_HEADER_LENGTH = 20_000
 _SEPARATORS = ",;\t| "
 _COMMENT = ("#", "%", "!", "//")
+_REMARK = re.compile(r"(?<=\d) +# .*")  # after a row's last number
 _BATCH = 2048  # rows; few enough that the garbage collector has little to walk
 
 
@@ -58,7 +59,7 @@ def read_delimited(path: Path, text: str, options: FileOptions, grid: Grid) -> T
     if not line_of:
         return Table(path, {"time": np.zeros(0)}, where)
     if "date" in cells:
-        cells["time"] = _join_date(cells.pop("date"), cells["time"])
+        cells["time"] = _join_date(cells.pop("date"), cells["time"], where, options)
     words = [role for role in cells if role in LABELS or role.startswith(SELECT)]
     columns = {role: np.array(cells.pop(role).split("\n"), dtype=object) for role in words}
     if options.date_format or _holds_dates(cells["time"]):
@@ -79,7 +80,7 @@ def read_logger(path: Path) -> tuple[Array, dict[str, Array]]:
     """A TOA5 file, as a wide table in which every column of numbers is a field."""
     text = read_text(path)
     first, second, *_ = [*text.lstrip().split("\n", 2), ""]
-    if not first.lstrip('"').startswith("TOA5"):
+    if not _is_logger(first):
         raise InputError(f'{path}, line 1: not a TOA5 file, which begins with "TOA5".')
     names = max((_split(second, separator) for separator in _SEPARATORS[:3]), key=len)
     # Tables may hold text too, such as a status or the time of a maximum.
@@ -108,13 +109,17 @@ def _split(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _is_comment(line: str) -> bool:
+def _is_logger(first_line: str) -> bool:
+    return first_line.lstrip('"').startswith("TOA5")
+
+
+def is_comment(line: str) -> bool:
     line = line.lstrip()
     return line.startswith(_COMMENT) and not line.lower().startswith(numbers.SPREADSHEET_ERRORS)
 
 
 def _uncommented(line: str) -> str:
-    if not _is_comment(line):
+    if not is_comment(line):
         return line
     return re.sub(r"(?i)^\s*[#%!/]+ *(?:(?:columns|fields) *[:=] *)?", "", line)
 
@@ -133,7 +138,7 @@ def _find_header(path: Path, lines: list[str], roles: Roles) -> Header:
             names = _split(_uncommented(line), separator)
             found = roles.candidates(names)
             complete = "time" in found and has_values(found)
-            rank = (complete, len(found), not _is_comment(line), separator != " ")
+            rank = (complete, len(found), not is_comment(line), separator != " ")
             brevity = -len(names) if found else len(names)
             if best_rank is None or (*rank, brevity) > best_rank:
                 best, best_rank = Header(number, separator, names), (*rank, brevity)
@@ -151,16 +156,17 @@ def _read_columns(
 
     for number, line in enumerate(lines[: header.line - 1], 1):
         row = _split(line, header.separator)
-        aligned = len(row) == len(header.names) and not _is_comment(line)
+        aligned = len(row) == len(header.names) and not is_comment(line)
         if aligned and row[value] and numbers.is_number(row[value]) and row[time][:1].isdigit():
             raise InputError(f"{path}, line {number}: a row stands above the header.")
 
     units = {role: split_unit(header.names[at])[1] for role, at in positions.items()}
     pieces: dict[str, list[str]] = {role: [] for role in positions}
     line_of = array("q")
-    rows, described = _rows(path, lines, header), 0
+    named_rows = all(at or role in LABELS for role, at in positions.items())
+    rows, described = _rows(path, lines, header, named_rows), 0
     while batch := list(islice(rows, _BATCH)):
-        # Units follow the header on a row or two of their own; TOA5 has two.
+        # Units may follow the header, on rows of their own.
         while batch and not line_of and _is_units(batch[0][1], positions):
             row = batch.pop(0)[1]
             units = {role: units[role] or row[at].strip("()[] ") for role, at in positions.items()}
@@ -181,26 +187,37 @@ def _is_units(row: list[str], positions: dict[str, int]) -> bool:
     return bool(filled) and not timed and not any(map(numbers.is_number, filled))
 
 
-def _rows(path: Path, lines: list[str], header: Header) -> Iterator[tuple[int, list[str]]]:
+def _body(path: Path, lines: list[str], header: Header, named_rows: bool) -> Iterator[str]:
+    """The lines below the header, with comments and the titles of joined files blanked."""
+    separator, names = header.separator, [plain(name) for name in header.names]
+    titles = set(lines[: header.line])
+    descriptions = lines[header.line : header.line + 2] if _is_logger(lines[0]) else []
+    for number, line in enumerate(islice(lines, header.line, None), header.line + 1):
+        if line in titles or line in descriptions:
+            line = ""
+        elif not line[:1].isdigit() and is_comment(line):
+            cells = list(map(plain, _split(_uncommented(line), separator)))
+            if cells != names and sorted(cells) == sorted(names):
+                raise InputError(f"{path}, line {number}: the columns change order here.")
+            if named_rows and cells != names and len(cells) == len(names) and line[1:2].isalnum():
+                raise InputError(
+                    f"{path}, line {number}: ambiguous: a comment, or a name that begins with "
+                    f"{line[0]}? Put a space after the {line[0]}, or quote the name."
+                )
+            line = ""
+        elif " #" in line and '"' not in line:
+            line = _REMARK.sub("", line)
+        yield (line.replace("\t", " ").strip() if separator == " " else line.rstrip(" ")) + "\n"
+
+
+def _rows(
+    path: Path, lines: list[str], header: Header, named_rows: bool
+) -> Iterator[tuple[int, list[str]]]:
     """The rows below the header, each with its line number and a cell for every name."""
     separator, names = header.separator, [plain(name) for name in header.names]
     width = max(at for at, name in enumerate(header.names) if name) + 1
-    preamble = {line for line in lines[: header.line] if line.strip()}
-    if lines[0].lstrip('"').startswith("TOA5"):
-        preamble.update(lines[header.line : header.line + 2])
-
-    def body() -> Iterator[str]:
-        for number, line in enumerate(islice(lines, header.line, None), header.line + 1):
-            if line in preamble and number > header.line + 2:  # files joined end to end
-                line = ""
-            elif not line[:1].isdigit() and _is_comment(line):
-                other = list(map(plain, _split(_uncommented(line), separator)))
-                if other != names and sorted(other) == sorted(names):
-                    raise InputError(f"{path}, line {number}: the columns change order here.")
-                line = ""
-            yield line.replace("\t", " ").strip() if separator == " " else line.rstrip(" ")
-
-    reader = csv.reader(body(), delimiter=separator, skipinitialspace=True, strict=True)
+    body = _body(path, lines, header, named_rows)
+    reader = csv.reader(body, delimiter=separator, skipinitialspace=True, strict=True)
     first = header.line + 1
     try:
         for row in reader:
@@ -210,8 +227,8 @@ def _rows(path: Path, lines: list[str], header: Header) -> Iterator[tuple[int, l
                     continue
                 if row[0][:1].isalpha() and list(map(plain, row)) == names:
                     continue
-                surplus = "".join(row[len(names) :]).strip()
-                if len(row) < width or (surplus and not surplus.startswith("#")):
+                surplus = "".join(row[width:]).strip()
+                if len(row) < width or surplus:
                     hint = " Quote numbers that hold commas." * (
                         separator == "," and len(row) > width
                     )
@@ -219,6 +236,8 @@ def _rows(path: Path, lines: list[str], header: Header) -> Iterator[tuple[int, l
                         f"{path}, line {number}: the row has {len(row)} cells, and the header on "
                         f"line {header.line} has {width}.{hint}"
                     )
+            if reader.line_num + header.line > number:  # a quoted cell spans lines
+                row = [cell.replace("\n", "¶") for cell in row]
             yield number, row
     except csv.Error as error:
         raise InputError(
@@ -233,10 +252,15 @@ def _holds_dates(column: str) -> bool:
     return False
 
 
-def _join_date(dates: str, times: str) -> str:
+def _join_date(dates: str, times: str, where: Callable[[int], str], options: FileOptions) -> str:
     """The `date` column joined to a `time` column that holds times of day."""
-    if not re.search(r"(?m)^\d\d?:\d\d", times):
-        return times
+    if not (options.date_format or re.search(r"(?m)^\d\d?:\d\d", times)):
+        if _holds_dates(times) or not _holds_dates(dates):
+            return times
+        raise InputError(
+            f"{where(0)}: beside a date, the time must be a time of day such as 06:00. Describe "
+            'both with observations.date_format, or ignore the date: columns = { date = "" }.'
+        )
     pairs = zip(dates.split("\n"), times.split("\n"), strict=True)
     return "\n".join(
         "" if numbers.MISSING.intersection((date.lower(), time.lower())) else f"{date} {time}"

@@ -149,7 +149,7 @@ def _fields(table: Table, options: FileOptions, grid: Grid, indexed: bool) -> In
 
     def find(label: str) -> int:
         name = renamed.get(plain(label), label)
-        return numbers.get(name, numbers.get(plain(name), -1) if name[:1] != "-" else -1)
+        return numbers.get(name, numbers.get(plain(name), -1) if name[:1].isalpha() else -1)
 
     named = convert_labels(labels, find, np.int64)
     blank = labels == ""

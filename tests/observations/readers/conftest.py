@@ -1,0 +1,34 @@
+import itertools
+
+import pytest
+
+from hpcda.numerics.grid import Grid
+from hpcda.observations.readers import read_observations
+from hpcda.observations.readers.options import FileOptions
+from hpcda.observations.records import Clock
+
+RING, HALF_STEPS = Grid((8,), (True,)), Clock(0.0, 0.5)
+
+
+@pytest.fixture(scope="session")
+def read(tmp_path_factory):
+    """Reads files given as text, bytes or paths."""
+    folder, numbers = tmp_path_factory.mktemp("observations"), itertools.count()
+
+    def save(content):
+        if not isinstance(content, str | bytes):
+            return content
+        path = folder / f"{next(numbers)} obs"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    def read(*files, grid=RING, clock=HALF_STEPS, **options):
+        return read_observations(list(map(save, files)), FileOptions(**options), grid, clock)
+
+    return read
+
+
+@pytest.fixture(scope="session")
+def bits():
+    """Records in a form that compares equal only when every bit does."""
+    return lambda records: {name: column.tobytes() for name, column in vars(records).items()}
