@@ -1,0 +1,84 @@
+"""The ensemble transform Kalman filter, with the symmetric square root."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from hpcda.filters.base import Filter
+from hpcda.filters.local import inflation
+from hpcda.filters.local.letkf import update
+from hpcda.filters.local.likelihood import Gaussians, linearised
+from hpcda.filters.local.region import Patch
+from hpcda.filters.window import Window
+from hpcda.observations.observations import Observations
+from hpcda.parallel.ensemble import Ensemble
+from hpcda.parallel.transpose import Transpose
+from hpcda.types import Array, Positive
+
+_FEW = 1024  # observations that every rank may hold for all members
+_GROUPS = 64
+
+
+@dataclass(kw_only=True)
+class ETKF(Filter):
+    """x ← x̄ + x′ᵀA⁻¹Yᵀd + A^(−½)x′ for each variable, with A = I + YᵀY.
+
+    Y holds the predicted anomalies and d the innovations, both times √(R⁻¹/(N − 1)). This is the
+    LETKF's update of one place that holds all the variables and sees all the observations.
+    """
+
+    smallest_ensemble: ClassVar[int] = 2
+
+    #: Left out, it adapts to each cycle.
+    inflation: Positive | None = None
+    rotate: bool = False
+
+    def memory(self, size: int, local: int, variables: int, observations: int) -> int:
+        held = min(observations, max(_FEW, _GROUPS * size))
+        return local * (6 * variables + 4 * observations) + size * (3 * held + 2 * size)
+
+    def analyse(self, ensemble: Ensemble, window: Window) -> None:
+        gaussians = _equivalent_observations(ensemble, window.observations)
+        count = len(gaussians.innovations)
+        everything = Patch(
+            range(1), np.array([0, count]), np.arange(count, dtype=np.int32), np.ones(count)
+        )
+        alarm = inflation.alarms(window, 1)
+        with ensemble.transposed() as block:
+            states = np.array(block.values.reshape(ensemble.size, -1).T, np.float64, order="C")
+            update(states[None], everything, gaussians, np.ones(1), self.inflation, alarm)
+            if self.rotate:
+                inflation.rotation(window, ensemble.size).apply(states)
+            block.values = states.T.reshape(block.values.shape)
+
+
+def _equivalent_observations(ensemble: Ensemble, observations: Observations) -> Gaussians:
+    """A few observations, on every rank, with the same YᵀY, Yᵀd and evidence as all of them.
+
+    Many are cut into groups that don't depend on the ranks, and each group's [Y d] is replaced by
+    the triangle of its QR factorisation.
+    """
+    sampled, count = observations.network.sample(ensemble.states), len(observations)
+    size = ensemble.size
+    length = max(_FEW, 4 * size, -(-count // _GROUPS))
+    if count <= length:
+        return linearised(observations, _by_row(ensemble.fetch(sampled, np.arange(count))))
+
+    transpose = Transpose(ensemble.layout, count, length)
+    block, first = transpose.to_block(sampled), transpose.columns.start
+    starts = range(0, block.shape[1], length)
+    groups = np.zeros((len(starts), size + 1, size + 1 + len(inflation.SCALES)))
+    for group, start in zip(groups, starts, strict=True):
+        some = observations[first + start : first + start + length]
+        anomalies, innovations, evidence = linearised(some, _by_row(block[:, start:][:, :length]))
+        triangle = np.linalg.qr(np.column_stack([anomalies, innovations]), mode="r")
+        group[: len(triangle), : size + 1] = triangle
+        group[0, size + 1 :] = evidence.sum(axis=0)
+    bounds = [-(-bound // length) for bound in transpose.bounds]
+    table = np.concatenate(ensemble.comm.concatenate(groups, bounds))
+    return Gaussians(table[:, :size].copy(), table[:, size].copy(), table[:, size + 1 :].copy())
+
+
+def _by_row(block: Array) -> Array:
+    return np.ascontiguousarray(block.T)

@@ -1,0 +1,1 @@
+"""Filters that analyse each place with the observations near it."""

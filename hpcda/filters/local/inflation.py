@@ -1,0 +1,83 @@
+"""Inflation that needs no tuning, and that leaves unobserved places alone.
+
+It has two parts. Sampling error costs an analysis some variance for each direction that it
+fits, so the variance is multiplied by 1 + `SAMPLING` × signal/(N − 1), where signal is the
+analysis's degrees of freedom. And the forecast's spread may be too small by one of `SCALES`:
+each place weighs these hypotheses by its observations, and keeps a cumulative sum of the evidence
+against "not at all", since weak observations reveal a loss of track only over many cycles.
+
+Together they never raise a variable's spread above what it was before the analysis.
+"""
+
+import numpy as np
+
+from hpcda.filters.window import Window
+from hpcda.numerics.jit import kernel
+from hpcda.numerics.rotation import Rotation
+from hpcda.numerics.tridiagonal import FAST
+from hpcda.types import Array
+
+SAMPLING = 0.5
+SCALES = 2 ** (np.arange(6) / 2)
+#: −ln of the prior odds of each scale against the first.
+SURPRISE = np.array([0, 7.0, 8.0, 11.0, 14.0, 17.0])
+#: The scale whose evidence is summed over the cycles, and the most that is carried over.
+WATCHED, CARRIED = 2, 5.0
+
+
+def gaussian_evidence(variance: Array, innovations: Array) -> Array:
+    """ln p(y | scale) − ln p(y | 1), `(m, scales)`, from a forecast in units of the error."""
+    total = 1 + variance[:, None] * SCALES**2
+    logs = -0.5 * (np.log(total) + innovations[:, None] ** 2 / total)
+    return logs - logs[:, :1]
+
+
+def alarms(window: Window, places: int) -> Array:
+    """The evidence that each place has carried over from earlier cycles."""
+    return window.memory.setdefault("inflation_alarms", np.zeros(places))
+
+
+def prior_scale(evidence: Array, alarm: Array) -> Array:
+    """The root of E[scale²] at each place, from its `evidence`, `(places, scales)`.
+
+    Updates `alarm`, `(places,)`, in place.
+    """
+    logs = evidence - SURPRISE
+    logs[:, 1:] += alarm[:, None]
+    alarm[...] = np.clip(alarm + evidence[:, WATCHED], 0, CARRIED)
+    odds = np.exp(logs - logs.max(axis=1, keepdims=True))
+    return np.sqrt((odds * SCALES**2).sum(axis=1) / odds.sum(axis=1))
+
+
+def sampling_factor(signal: Array, size: int) -> Array:
+    return np.sqrt(1 + SAMPLING * signal / (size - 1))
+
+
+@kernel(fastmath=FAST)
+def spreads(states: Array) -> Array:
+    """The root of Σ(x − x̄)² over the members: `(points, fields, N)` -> `(points, fields)`."""
+    out = np.empty(states.shape[:2])
+    for point in range(len(states)):
+        for field in range(states.shape[1]):
+            values = states[point, field]
+            mean, total = values.sum() / len(values), 0.0
+            for member in range(len(values)):
+                total += (values[member] - mean) ** 2
+            out[point, field] = np.sqrt(total)
+    return out
+
+
+def inflate(states: Array, factor: Array | float) -> None:
+    """Multiply the anomalies of `states`, `(points, fields, N)`, by `factor`, which broadcasts."""
+    states += (factor - 1) * (states - states.mean(axis=2, keepdims=True))
+
+
+def inflate_within(states: Array, factor: Array, limit: Array) -> None:
+    """Inflate each point by its `factor`, but no variable past the `limit` on its `spreads`."""
+    room = limit / np.maximum(spreads(states), np.finfo(float).tiny ** 0.5)
+    inflate(states, np.maximum(np.minimum(factor[:, None], room), 1)[:, :, None])
+
+
+def rotation(window: Window, size: int) -> Rotation:
+    """This window's rotation, which is the same at all points and on all ranks."""
+    return Rotation(window.draw("rotation", np.arange(size)).normal(size))
