@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from hpcda.filters.window import Window
     from hpcda.models.base import Model
     from hpcda.parallel.ensemble import Ensemble
+    from hpcda.studies.sweep import sweep
 
 __version__ = "0.1.0"
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "RunError",
     "Window",
     "run",
+    "sweep",
 ]
 
 _HOMES = {
@@ -40,6 +42,7 @@ _HOMES = {
     "RunError": "errors",
     "Window": "filters.window",
     "run": "experiment.driver",
+    "sweep": "studies.sweep",
 }
 
 

@@ -1,6 +1,8 @@
 """Arguments that several commands share."""
 
 import argparse
+import itertools
+from pathlib import Path
 from typing import Any
 
 
@@ -26,3 +28,10 @@ def count(text: str) -> int:
     if not (text.strip().isdecimal() and int(text) > 0):
         raise argparse.ArgumentTypeError(f"'{text}' is not a whole number above 0")
     return int(text)
+
+
+def fresh_folder(arguments: argparse.Namespace, job: str) -> Path:
+    """runs/NAME-JOB, or the first of runs/NAME-JOB-2, -3, ... that holds nothing."""
+    stem = f"{Path(arguments.experiment).stem}-{job}"
+    folders = (Path("runs") / (f"{stem}-{n}" if n > 1 else stem) for n in itertools.count(1))
+    return next(folder for folder in folders if not any(folder.glob("*")))

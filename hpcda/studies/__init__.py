@@ -1,0 +1,1 @@
+"""Many runs at once: sweeps, scaling studies and feasibility."""

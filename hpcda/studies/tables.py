@@ -1,0 +1,62 @@
+"""A study's rows as text and as CSV."""
+
+import csv
+import io
+import math
+import tempfile
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from tabulate import tabulate
+
+from hpcda.errors import InputError
+from hpcda.storage.files import write_atomically
+
+Rows = Sequence[Mapping[str, Any]]
+
+
+def make_room(folder: Path, names: Iterable[str], overwrite: bool) -> None:
+    """Check before the work that its files can be written, and would replace nothing unasked."""
+    for name in names:
+        if (folder / name).exists() and not overwrite:
+            raise InputError(f"{folder / name} exists. Use --overwrite, or choose another --out.")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(
+            f"cannot write in {folder}: {error.strerror}. Choose another --out."
+        ) from None
+
+
+def label(value: Any) -> str:
+    """A setting's value as TOML spells it."""
+    return str(value).lower() if isinstance(value, bool) else str(value)
+
+
+def with_error(mean: float, error: float | None) -> str:
+    """A mean, to the digits that its standard error supports."""
+    if not error:
+        return f"{mean:.4g}" if abs(mean) < 100 else f"{mean:.2f}"
+    digits = min(max(1 - math.floor(math.log10(error)), 0), 6)
+    return f"{mean:.{digits}f} ± {error:.{digits}f}"
+
+
+def as_text(rows: Rows) -> str:
+    return tabulate(rows, headers="keys", tablefmt="github", disable_numparse=True)
+
+
+def write_csv(path: Path, rows: Rows) -> None:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)))
+    writer.writerow({key: _cell(key) for key in writer.fieldnames})
+    writer.writerows({key: _cell(value) for key, value in row.items()} for row in rows)
+    write_atomically(path, text.getvalue().encode())
+
+
+def _cell(value: Any) -> Any:
+    """Text that a spreadsheet would run as a formula stays text."""
+    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
+        return f"'{value}"
+    return label(value) if isinstance(value, bool) else value
