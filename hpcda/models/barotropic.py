@@ -6,10 +6,10 @@ import numpy as np
 from annotated_types import Ge, Le
 
 from hpcda.errors import InputError
-from hpcda.models.advection import Advection
+from hpcda.models.advection import INSIDE, Advection
 from hpcda.models.base import Model
 from hpcda.models.batches import contiguous
-from hpcda.numerics.fft import buffer, plan
+from hpcda.numerics.fft import PairedBasis, buffer, plan
 from hpcda.numerics.jit import kernel
 from hpcda.types import Array, Positive
 
@@ -65,67 +65,73 @@ class Stepper:
 
     def __init__(self, size: int, dt: float, order: int, dtype: np.dtype) -> None:
         self.advection = advection = Advection((size, size), dtype)
-        self._modes = buffer((size, size // 2 + 1), np.result_type(dtype, np.complex64))
-        self._forward = plan(advection.tracer, self._modes, (0, 1), "FFTW_FORWARD", keep=True)
-        self._backward = plan(self._modes, advection.stream, (0, 1), "FFTW_BACKWARD")
+        self._basis = basis = PairedBasis(advection.padded_tracer, advection.padded_stream, INSIDE)
         ky, kx = _wavenumbers(size)
         squared = (2 * np.pi) ** 2 * (kx**2 + ky**2)
         squared[0, 0] = np.inf
-        # ψ in cells² a step is dt·size²·ψ, and the two transforms supply the size².
-        self._inverse_laplacian = np.repeat(-dt / squared, 2, axis=1).astype(dtype)
+        # The advection takes ψ in cells² a step.
+        self._inverse_laplacian = basis.gains(-1 / squared, dt * size**2 / basis.period)
         self._predictor = Predictor(size) if order == 2 else None
 
     def solve(self, vorticity: Array) -> None:
         """Give the advection its tracer and its streamfunction."""
-        self.advection.tracer[...] = vorticity
-        self._forward.execute()
-        parts = self._modes.view(vorticity.dtype)
-        parts *= self._inverse_laplacian
+        basis = self._basis
+        basis.field[...] = vorticity
+        basis.forward()
+        basis.multiply(basis.analysed, self._inverse_laplacian)
         if self._predictor:
-            self._predictor.advance(self._modes)
-        self._backward.execute()
+            self._predictor.advance(basis.modes.view(np.result_type(basis.modes, np.complex64)))
+        basis.backward()
 
 
 class Predictor:
     """Moves ψ on by half a step, from its long waves alone: ψ is much smoother than q.
 
-    With w = u + iv, ∂q/∂t = (∂xx − ∂yy)(−½ Im w²) + ∂xy Re w², which takes one small complex
+    With w = u + iv, ∂q/∂t = ∂xy Re w² − ½(∂xx − ∂yy) Im w², which takes one small complex
     transform each way. Waves up to a third of the small grid are kept, so none is aliased.
     """
 
     def __init__(self, size: int) -> None:
-        self._reach = min(size // 2 - 1, (PREDICTOR_SIZE - 1) // 3)
-        self._spacing = 2 * np.pi / size
-        shape = (PREDICTOR_SIZE, PREDICTOR_SIZE)
+        reach = min(size // 2 - 1, (PREDICTOR_SIZE - 1) // 3)
+        self._turns = np.exp(-2j * np.pi * np.arange(reach + 1) / size)
+        shape = (min(PREDICTOR_SIZE, 2 * size),) * 2
         self._modes, self._flow = buffer(shape, complex), buffer(shape, complex)
         self._backward = plan(self._modes, self._flow, (0, 1), "FFTW_BACKWARD")
         self._forward = plan(self._flow, self._modes, (0, 1), "FFTW_FORWARD")
 
     def advance(self, stream: Array) -> None:
+        """`stream` holds ψ's complex coefficients in a `PairedBasis`."""
         self._modes.fill(0)
-        _flow_modes(self._modes, stream, self._reach, self._spacing)
+        _flow_modes(self._modes, stream, self._turns)
         self._backward.execute()
         self._flow *= self._flow
         self._forward.execute()
-        _add_half_tendency(stream, self._modes, self._reach)
+        _add_half_tendency(stream, self._modes, self._turns)
 
 
 @kernel()
-def _flow_modes(flow: Array, stream: Array, reach: int, spacing: float) -> None:
-    """ŵ = −(kx + i ky) ψ̂, on both halves of the plane."""
-    for ky in range(-reach, reach + 1):
-        for kx in range(reach + 1):
-            factor = spacing * complex(kx, ky)
-            flow[ky, kx] = -factor * stream[ky, kx]
-            flow[-ky, -kx] = factor * stream[ky, kx].conjugate()
+def _flow_modes(flow: Array, stream: Array, turns: Array) -> None:
+    """ŵ = −(kx + i ky) ψ̂ on both halves of the plane, with ψ̂ unpacked from Z(k) and Z̄(−k)."""
+    size, reach = 2 * len(stream), len(turns) - 1
+    for kx in range(reach + 1):
+        own, other = (1 - 1j * turns[kx]) / 4, (1 + 1j * turns[kx]) / 4
+        for ky in range(-reach, reach + 1):
+            up, down = ky + size * (ky < 0), size * (ky > 0) - ky
+            psi = own * stream[kx, up] + other * stream[-kx, down].conjugate()
+            factor = 2 * np.pi / size * complex(kx, ky)
+            flow[kx, ky], flow[-kx, -ky] = -factor * psi, factor * psi.conjugate()
 
 
 @kernel()
-def _add_half_tendency(stream: Array, square: Array, reach: int) -> None:
+def _add_half_tendency(stream: Array, square: Array, turns: Array) -> None:
     """ψ̂ += ½ ∂ψ̂/∂t, given the unnormalised transform of w²."""
-    for ky in range(-reach, reach + 1):
-        for kx in range(ky == 0, reach + 1):
-            one, other = square[ky, kx], square[-ky, -kx].conjugate()
+    size, reach = 2 * len(stream), len(turns) - 1
+    for kx in range(reach + 1):
+        for ky in range(-reach if kx else 1, reach + 1):
+            one, other = square[kx, ky], square[-kx, -ky].conjugate()
             real, imaginary = (one + other) * 0.5, (one - other) * -0.5j
-            tendency = kx * ky * real - (kx * kx - ky * ky) / 2 * imaginary
-            stream[ky, kx] += tendency * (0.5 / (square.size * (kx * kx + ky * ky)))
+            change = kx * ky * real - (kx * kx - ky * ky) / 2 * imaginary
+            change *= 0.5 / (square.size * (kx * kx + ky * ky))
+            up, down = ky + size * (ky < 0), size * (ky > 0) - ky
+            stream[kx, up] += change * (1 + 1j * turns[kx].conjugate())
+            stream[-kx, down] += change.conjugate() * (1 + 1j * turns[kx])

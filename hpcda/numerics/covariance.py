@@ -52,8 +52,12 @@ class Covariance:
             if all(grid.periodic) and self.variance.ndim == 0:
                 self.spectrum = self._scale**2 * waves.spectrum
         self._scale = np.asarray(self._scale)
-        rows = max(len(grid.fields), 1)
-        self._scales = np.broadcast_to(self._scale, grid.state_shape).reshape(rows, -1).copy()
+        # Kernels see (fields, rows, columns), and one row of scales where all rows are alike.
+        self._layout = (max(len(grid.fields), 1), grid.points // grid.shape[-1], grid.shape[-1])
+        scales = np.broadcast_to(self._scale, grid.state_shape).reshape(self._layout)
+        self._scales = np.array(
+            scales[:, :1] if np.all(scales == scales[:, :1]) else scales, order="C"
+        )
 
     def apply(self, x: Array) -> Array:
         """Qx."""
@@ -89,12 +93,12 @@ class Covariance:
         self, states: Array, direction: Array | None, draw: Draw, through_q: bool
     ) -> Array:
         work = np.ascontiguousarray(states)
-        members = work.reshape(len(work), *self._scales.shape)
+        members = work.reshape(len(work), *self._layout)
         if direction is not None:
             direction = np.ascontiguousarray(direction, work.dtype).reshape(members.shape)
         costs = np.zeros(0 if direction is None else len(work))
         mixer = self._waves.mixer(work.dtype) if self._waves else None
-        size = len(self._scales) * mixer.size if mixer else self._scales.size
+        size = len(self._scales) * mixer.size if mixer else self.grid.state_size
         count = max(BLOCK // size, 1)
         for start in range(0, len(work), count):
             rows = slice(start, start + count)
@@ -147,17 +151,24 @@ def _shaped(variance: Array, grid: Grid, white: bool) -> Array:
 def _perturb_white(
     states: Array, scales: Array, noise: Array, pull: Array | None, through_q: bool, costs: Array
 ) -> None:
-    """`Covariance.steer` for C = I, or `add` without a `pull`. States are (k, fields, points)."""
-    fields, points = scales.shape
-    for member in range(len(states)):
+    """`Covariance.steer` for C = I, or `add` without a `pull`."""
+    members, fields, rows, columns = states.shape
+    flat, numbers = states.reshape(-1), noise.reshape(-1)
+    if pull is None and scales.size == 1:  # a scalar state: one loop across all the members
+        for n in range(len(flat)):
+            flat[n] += scales[0, 0, 0] * numbers[n]
+        return
+    for member in range(members):
         cost = 0.0
         for field in range(fields):
-            for point in range(points):
-                scale, move = scales[field, point], noise[member, np.uint64(field * points + point)]
-                if pull is not None:
-                    z = pull[member, field, point] * (scale if through_q else 1 / scale)
-                    cost += z * (z / 2 + move)
-                    move += z
-                states[member, field, point] += scale * move
+            for row in range(rows):
+                left = np.uint64((field * rows + row) * columns)
+                for n in range(np.uint64(columns)):
+                    scale, move = scales[field, 0, n], noise[member, left + n]
+                    if pull is not None:
+                        z = pull[member, field, row, n] * (scale if through_q else 1 / scale)
+                        cost += z * (z / 2 + move)
+                        move += z
+                    states[member, field, row, n] += scale * move
         if pull is not None:
             costs[member] = cost

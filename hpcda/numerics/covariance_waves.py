@@ -1,14 +1,15 @@
 """The correlation C of a `Covariance`, in the basis of waves that makes it diagonal."""
 
 import itertools
+import math
 
 import numpy as np
 
 from hpcda.numerics.correlation import CORRELATIONS
-from hpcda.numerics.fft import Basis
+from hpcda.numerics.fft import Basis, basis_for
 from hpcda.numerics.grid import Grid
 from hpcda.numerics.jit import kernel
-from hpcda.types import Array, IntArray
+from hpcda.types import Array
 
 NEGLIGIBLE = 1e-12  # of a correlation, or of an eigenvalue beside the largest
 
@@ -32,8 +33,8 @@ class Waves:
 
     def mixer(self, dtype: np.dtype) -> "Mixer":
         if dtype not in self._mixers:
-            basis = Basis(self.grid.shape, self.grid.periodic, dtype)
-            self._mixers[dtype] = Mixer(basis, basis.per_coefficient(self.spectrum))
+            basis = basis_for(self.grid.shape, self.grid.periodic, dtype)
+            self._mixers[dtype] = Mixer(basis, self.spectrum)
         return self._mixers[dtype]
 
 
@@ -60,35 +61,35 @@ def _wrapped(correlation: str, length: float, periods: list[int]) -> Array:
 class Mixer:
     """Powers of C, and noise drawn from it, in one precision."""
 
-    def __init__(self, basis: Basis, eigenvalues: Array) -> None:
+    def __init__(self, basis: Basis, spectrum: Array) -> None:
         self.basis = basis
-        self.size = basis.coefficients.size
-        self._eigenvalues = eigenvalues
-        self._gains: dict[float, Array] = {}
-        self._field = basis.field.reshape(-1)
-        # Coefficients × √weights are those of an orthonormal basis, in which ξ is drawn.
-        self._colour = self._cast(np.sqrt(eigenvalues / basis.weights) / basis.period)
-        with np.errstate(divide="ignore"):
-            self._to_z = {
-                True: self._cast(np.sqrt(basis.weights * eigenvalues)),
-                False: self._cast(np.sqrt(basis.weights / eigenvalues)),
-            }
+        #: Random numbers that a field takes.
+        self.size = math.prod(basis.shape)
+        self._spectrum = spectrum
+        self._gains: dict[tuple[float, str], Array] = {}
 
-    def _cast(self, values: Array) -> Array:
-        return values.astype(self._field.dtype)
+    def _filter(self, source: Array, power: float, route: str) -> None:
+        """Apply C^`power`. Coefficients × √weights are those of ξ's orthonormal basis."""
+        basis = self.basis
+        if (power, route) not in self._gains:
+            factor = {
+                "field to field": 1 / basis.period,
+                "field to noise": np.sqrt(basis.weights),
+                "noise to field": 1 / (np.sqrt(basis.weights) * basis.period),
+            }[route]
+            self._gains[power, route] = basis.gains(self._spectrum**power, factor)
+        basis.multiply(source, self._gains[power, route])
 
     def power(self, x: Array, power: float) -> Array:
         """C^`power` times each field of `x`."""
         basis = self.basis
-        if power not in self._gains:
-            self._gains[power] = self._cast(self._eigenvalues**power / basis.period)
-        out = np.array(x, self._field.dtype, order="C")
-        for field in out.reshape(-1, self._field.size):
-            self._field[:] = field
+        out = np.array(x, basis.field.dtype, order="C")
+        for field in out.reshape(-1, *basis.field.shape):
+            basis.field[...] = field
             basis.forward()
-            basis.coefficients *= self._gains[power]
+            self._filter(basis.analysed, power, "field to field")
             basis.backward()
-            field[:] = self._field
+            field[...] = basis.field
         return out
 
     def perturb(
@@ -100,49 +101,43 @@ class Mixer:
         through_q: bool,
         costs: Array,
     ) -> None:
-        """`Covariance.steer`, or `add` without a `pull`. States are (k, fields, points)."""
-        basis, modes = self.basis, self.basis.coefficients
-        noise = noise.reshape(len(states), len(scales), self.size)
+        """`Covariance.steer`, or `add` without a `pull`. States are (k, fields, rows, columns)."""
+        basis = self.basis
+        noise = noise.reshape(len(states), len(scales), *basis.shape)
         for member, field in itertools.product(range(len(states)), range(len(scales))):
             xi, scale = noise[member, field], scales[field]
             if pull is not None:
-                _weigh(self._field, pull[member, field], scale, through_q)
+                _weigh(basis.rows, pull[member, field], scale, through_q)
                 basis.forward()
-                costs[member] += _shift(xi, modes, self._to_z[through_q])
-            _colour(modes, xi, self._colour, basis.conjugates)
+                self._filter(basis.analysed, 0.5 if through_q else -0.5, "field to noise")
+                costs[member] += _shift(xi, basis.modes)
+            self._filter(xi, 0.5, "noise to field")
             basis.backward()
-            _accumulate(states[member, field], self._field, scale)
+            _accumulate(states[member, field], basis.rows, scale)
 
 
 @kernel()
-def _weigh(out: Array, pull: Array, scale: Array, multiply: bool) -> None:
-    for n in range(len(out)):
-        out[n] = pull[n] * scale[n] if multiply else pull[n] / scale[n]
+def _weigh(out: Array, pull: Array, scales: Array, multiply: bool) -> None:
+    for row in range(len(pull)):
+        scale = scales[row % len(scales)]
+        for n in range(len(scale)):
+            out[row, n] = pull[row, n] * scale[n] if multiply else pull[row, n] / scale[n]
 
 
 @kernel(fastmath={"reassoc"})  # the sum runs over one field, whose size no rank count changes
-def _shift(xi: Array, modes: Array, to_z: Array) -> float:
+def _shift(xi: Array, z: Array) -> float:
     """Add z to ξ, and return ½zᵀz + zᵀξ."""
     cost = 0.0
-    for n in range(len(xi)):
-        z = np.float64(modes[n]) * to_z[n]
-        cost += z * (0.5 * z + xi[n])
-        xi[n] += z
+    for row in range(len(xi)):
+        for n in range(xi.shape[1]):
+            cost += z[row, n] * (0.5 * z[row, n] + xi[row, n])
+            xi[row, n] += z[row, n]
     return cost
 
 
 @kernel()
-def _colour(modes: Array, xi: Array, gain: Array, conjugates: IntArray) -> None:
-    """The coefficients of C^½ξ, with conjugate modes made to agree as a real field's do."""
-    for n in range(len(modes)):
-        modes[n] = gain[n] * xi[n]
-    for n in range(len(conjugates)):
-        one, other = conjugates[n, 0], conjugates[n, 1]
-        modes[one] = gain[one] * (xi[one] + xi[other]) / 2
-        modes[one + 1] = gain[one] * (xi[one + 1] - xi[other + 1]) / 2
-
-
-@kernel()
-def _accumulate(state: Array, field: Array, scale: Array) -> None:
-    for n in range(len(state)):
-        state[n] += scale[n] * field[n]
+def _accumulate(state: Array, field: Array, scales: Array) -> None:
+    for row in range(len(state)):
+        scale = scales[row % len(scales)]
+        for n in range(len(scale)):
+            state[row, n] += scale[n] * field[row, n]

@@ -5,14 +5,16 @@ the run or on the rank count.
 """
 
 import math
+from abc import ABC, abstractmethod
 
 import numpy as np
 import pyfftw
 from numpy.typing import DTypeLike
 
-from hpcda.types import Array
+from hpcda.numerics.jit import kernel
+from hpcda.types import Array, IntArray
 
-Kind = str | list[str]
+PADDING = 4  # complex numbers after a row: strides of a power of two would thrash the cache
 
 
 def buffer(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
@@ -21,20 +23,116 @@ def buffer(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
 
 
 def plan(
-    source: Array, target: Array, axes: tuple[int, ...], kind: Kind, keep: bool = False
+    source: Array, target: Array, axes: tuple[int, ...], kind: str | list[str], keep: bool = False
 ) -> pyfftw.FFTW:
     """An unnormalised transform between buffers. It may spoil the source, unless told to `keep`."""
     flags = ["FFTW_ESTIMATE"] if keep else ["FFTW_ESTIMATE", "FFTW_DESTROY_INPUT"]
     return pyfftw.FFTW(source, target, axes=axes, direction=kind, flags=flags, threads=1)
 
 
-class Basis:
-    """Waves in which a stationary covariance is diagonal: `field` ⇄ real `coefficients`.
+class Basis(ABC):
+    """Waves in which a stationary covariance is diagonal.
 
-    They are Fourier modes along the axes that wrap, and cosines along the rest. `backward` after
-    `forward` multiplies by `period`, and the inner product of two fields is Σ `weights` × the
-    product of their coefficients. Either transform overwrites its source.
+    `forward` turns `field` into the real array `analysed`. `backward` turns `modes`, which has
+    the same layout, into `period` × the field. The inner product of two fields is Σ `weights` ×
+    the product of their coefficients.
     """
+
+    field: Array
+    #: The contiguous rows, perhaps padded, in which `field` lies.
+    rows: Array
+    analysed: Array
+    modes: Array
+    #: The part of `modes` that is not padding.
+    shape: tuple[int, int]
+    period: int
+    weights: Array | float
+    _forward: list[pyfftw.FFTW]
+    _backward: list[pyfftw.FFTW]
+
+    def forward(self) -> None:
+        for stage in self._forward:
+            stage.execute()
+
+    def backward(self) -> None:
+        for stage in self._backward:
+            stage.execute()
+
+    @abstractmethod
+    def gains(self, spectrum: Array, factor: Array | float) -> Array:
+        """What `multiply` needs to apply `spectrum`, times a `factor` for each coefficient.
+
+        `spectrum` is even along each axis and in `rfftn` layout. Axes that do not wrap are twice
+        as long in it, for the field and its mirror image.
+        """
+
+    @abstractmethod
+    def multiply(self, source: Array, gains: Array) -> None:
+        """Set `modes` to the coefficients `source`, with each wave multiplied by its gain."""
+
+
+def basis_for(shape: tuple[int, ...], periodic: tuple[bool, ...], dtype: DTypeLike) -> Basis:
+    if periodic == (True, True) and shape[1] % 2 == 0:
+        rows = buffer((shape[0], shape[1] + 2 * PADDING), dtype)
+        return PairedBasis(rows, rows, np.s_[:, : shape[1]])
+    return GeneralBasis(shape, periodic, dtype)
+
+
+class PairedBasis(Basis):
+    """Fourier modes on a torus of even width, with neighbouring columns as one complex column.
+
+    FFTW's estimated plans do this half-size complex transform in two thirds of the time of the
+    real one. A stationary filter then couples each mode Z(k) with Z̄(−k) alone. Coefficients are
+    stored [kx, ky]. The field is read from `source[inside]` and written to `target[inside]`.
+    """
+
+    def __init__(self, source: Array, target: Array, inside: tuple[slice, slice]) -> None:
+        self.rows, field, result = source, source[inside], target[inside]
+        rows, columns = field.shape
+        self.field, self.period = field, field.size // 2
+        self.weights = 1 / self.period
+        self.modes, self.analysed = (
+            buffer((columns // 2, 2 * (rows + PADDING)), field.dtype) for _ in range(2)
+        )
+        self.shape = (columns // 2, 2 * rows)
+        kind = np.result_type(field.dtype, np.complex64)
+        modes, analysed = (x.view(kind)[:, :rows].T for x in (self.modes, self.analysed))
+        self._forward = [
+            plan(field.view(kind), modes, (1,), "FFTW_FORWARD", keep=True),
+            plan(modes, analysed, (0,), "FFTW_FORWARD"),
+        ]
+        self._backward = [plan(modes, result.view(kind), (0, 1), "FFTW_BACKWARD")]
+
+    def gains(self, spectrum: Array, factor: Array | float) -> Array:
+        half = self.shape[0]
+        kx = np.arange(half)
+        # Z(kx) holds the waves kx and kx + half, and the second has the gain of half − kx.
+        long, short = spectrum.T[kx], spectrum.T[half - kx]
+        mean, gap, angle = (long + short) / 2, (long - short) / 2, np.pi * kx[:, None] / half
+        both = np.stack([mean - gap * np.sin(angle), gap * np.cos(angle)])
+        return np.ascontiguousarray(factor * both, self.field.dtype)
+
+    def multiply(self, source: Array, gains: Array) -> None:
+        _multiply_pairs(self.modes, source, gains)
+
+
+@kernel()
+def _multiply_pairs(out: Array, source: Array, gains: Array) -> None:
+    """Z′(k) = α Z(k) + iβ Z̄(−k), on interleaved real and imaginary parts."""
+    _, half, rows = gains.shape
+    for kx in range(half):
+        alpha, beta, here, there = gains[0, kx], gains[1, kx], source[kx], source[-kx]
+        row = out[kx]
+        row[0] = alpha[0] * here[0] + beta[0] * there[1]
+        row[1] = alpha[0] * here[1] + beta[0] * there[0]
+        for n in range(rows - 1):
+            ky, opposite = n + 1, np.uint64(2 * (rows - 1 - n))
+            row[2 * ky] = alpha[ky] * here[2 * ky] + beta[ky] * there[opposite + np.uint64(1)]
+            row[2 * ky + 1] = alpha[ky] * here[2 * ky + 1] + beta[ky] * there[opposite]
+
+
+class GeneralBasis(Basis):
+    """Fourier modes along the axes that wrap, and cosines along the rest."""
 
     def __init__(
         self, shape: tuple[int, ...], periodic: tuple[bool, ...], dtype: DTypeLike
@@ -42,17 +140,20 @@ class Basis:
         rings = tuple(axis for axis, wraps in enumerate(periodic) if wraps)
         walls = tuple(axis for axis, wraps in enumerate(periodic) if not wraps)
         self.field = modes = buffer(shape, dtype)
+        self.rows = self.field.reshape(-1, shape[-1])
         self.period = math.prod(shape) * 2 ** len(walls)
-        self._stages: list[tuple[pyfftw.FFTW, pyfftw.FFTW]] = []
+        self._forward, self._backward = [], []
         if walls:
             modes = buffer(shape, dtype)
-            there, back = ["FFTW_REDFT10"] * len(walls), ["FFTW_REDFT01"] * len(walls)
-            self._join(self.field, modes, walls, there, back)
+            self._forward.append(plan(self.field, modes, walls, ["FFTW_REDFT10"] * len(walls)))
+            self._backward.append(plan(modes, self.field, walls, ["FFTW_REDFT01"] * len(walls)))
         if rings:
             halved = tuple(n // 2 + 1 if axis == rings[-1] else n for axis, n in enumerate(shape))
             source, modes = modes, buffer(halved, np.result_type(dtype, np.complex64))
-            self._join(source, modes, rings, "FFTW_FORWARD", "FFTW_BACKWARD")
-        self.coefficients = modes.view(dtype).reshape(-1)
+            self._forward.append(plan(source, modes, rings, "FFTW_FORWARD"))
+            self._backward.insert(0, plan(modes, source, rings, "FFTW_BACKWARD"))
+        self.modes = self.analysed = modes.view(dtype).reshape(1, -1)
+        self.shape = (1, self.modes.size)
         self._parts = 2 if rings else 1
 
         indices = np.ix_(*map(np.arange, modes.shape))
@@ -63,33 +164,31 @@ class Basis:
         weights = np.full(modes.shape, 1 / self.period)
         for axis in walls:
             weights /= 1 + (indices[axis] == 0)
-        #: Where pairs of conjugate modes start in `coefficients`. Other modes stand for two.
-        self.conjugates = np.empty((0, 2), np.int64)
+        # Most Fourier modes stand for their conjugates too; the rest are stored beside theirs.
+        self._conjugates = np.empty((0, 2), np.int64)
         if rings:
             paired = np.broadcast_to(2 * indices[rings[-1]] % shape[rings[-1]] == 0, modes.shape)
             weights *= 2 - paired
             partners = places = 2 * np.arange(modes.size).reshape(modes.shape)
             for axis in rings[:-1]:
                 partners = np.roll(np.flip(partners, axis), 1, axis)
-            self.conjugates = np.stack([places[paired], partners[paired]], axis=1)
+            self._conjugates = np.stack([places[paired], partners[paired]], axis=1)
         self.weights = np.repeat(weights, self._parts)
 
-    def _join(
-        self, source: Array, target: Array, axes: tuple[int, ...], there: Kind, back: Kind
-    ) -> None:
-        self._stages.append((plan(source, target, axes, there), plan(target, source, axes, back)))
+    def gains(self, spectrum: Array, factor: Array | float) -> Array:
+        spread = np.repeat(spectrum[self._wavenumbers], self._parts)
+        return (factor * spread).astype(self.field.dtype)
 
-    def forward(self) -> None:
-        for there, _ in self._stages:
-            there.execute()
+    def multiply(self, source: Array, gains: Array) -> None:
+        _multiply_modes(self.modes[0], source[0], gains, self._conjugates)
 
-    def backward(self) -> None:
-        for _, back in reversed(self._stages):
-            back.execute()
 
-    def per_coefficient(self, spectrum: Array) -> Array:
-        """Spread an even function of wavenumber, in `rfftn` layout, over the coefficients.
-
-        Axes that do not wrap are twice as long in `spectrum`, for the field and its mirror image.
-        """
-        return np.repeat(spectrum[self._wavenumbers], self._parts)
+@kernel()
+def _multiply_modes(out: Array, source: Array, gains: Array, conjugates: IntArray) -> None:
+    """A plain product, after which conjugate modes are made to agree as a real field's do."""
+    for n in range(len(out)):
+        out[n] = gains[n] * source[n]
+    for n in range(len(conjugates)):
+        one, other = conjugates[n, 0], conjugates[n, 1]
+        real, imaginary = (out[one] + out[other]) / 2, (out[one + 1] - out[other + 1]) / 2
+        out[one], out[one + 1], out[other], out[other + 1] = real, imaginary, real, -imaginary

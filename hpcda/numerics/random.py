@@ -14,8 +14,8 @@ from hpcda.types import Array, IntArray
 class Streams:
     """All the random numbers of one seed. There is no state, so there is none to save.
 
-    A row depends on (seed, purpose, step, id) alone, and a longer row begins with the shorter
-    one. `normal`, `uniform` and `generator` are independent, even for one purpose and step.
+    A row depends on the seed, its purpose, step, id and size alone. Rows that differ in any of
+    these are independent, as are `normal`, `uniform` and `generator`. Ids stay below 2⁶⁴ ÷ size.
     """
 
     seed: int
@@ -35,10 +35,10 @@ class Streams:
 
     def _key(self, law: str, purpose: str, step: int) -> bytes:
         name = f"{self.seed:d} {step:d} {law} {purpose}"
-        return hashlib.blake2b(name.encode(), digest_size=12).digest()
+        return hashlib.blake2b(name.encode(), digest_size=16).digest()
 
     def _rows(self, law: str, purpose: str, step: int, ids: IntArray, size: int) -> Array:
-        key, salt = struct.unpack("<qI", self._key(law, purpose, step))
+        key, salt = struct.unpack("<qq", self._key(f"{law} {size:d}", purpose, step))
         ids = np.ascontiguousarray(ids, np.int64)
         numbers = np.empty(len(ids) * size)
         fill(numbers, ids, int(size), key, salt, law == "normal")

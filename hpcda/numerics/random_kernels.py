@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import float64, uint64
+from numba import float32, int32, uint64
 from numba.extending import intrinsic
 
 from hpcda.numerics.jit import kernel
@@ -19,31 +19,24 @@ CHUNK = 256  # counters in one pass: the work arrays stay in the first-level cac
 
 LOW = np.uint64(0xFFFFFFFF)
 HALF = np.uint64(32)
-ONE = np.float64(1).view(np.uint64)
-ROOT_HALF = np.float64(math.sqrt(0.5)).view(np.uint64)
-EXPONENT = np.uint64(0xFFF << 52)
-TWO_TO_52 = np.float64(2**52).view(np.uint64)
+ONE = int(np.float32(1).view(np.int32))
+ROOT_HALF = int(np.float32(math.sqrt(0.5)).view(np.int32))
 
 # Taylor coefficients, highest first, each series cut where its terms fall below rounding.
-ATANH = tuple(1 / (2 * n + 1) for n in reversed(range(10)))
-SINE = tuple((-1) ** n / math.factorial(2 * n + 1) for n in reversed(range(8)))
-COSINE = tuple((-1) ** n / math.factorial(2 * n) for n in reversed(range(9)))
+ATANH = tuple(np.float32(-4 / (2 * n + 1)) for n in reversed(range(5)))
+SINE = tuple(np.float32((-1) ** n / math.factorial(2 * n + 1)) for n in reversed(range(5)))
+COSINE = tuple(np.float32((-1) ** n / math.factorial(2 * n)) for n in reversed(range(5)))
 
 
 @intrinsic
-def _as_float(_: Any, bits: Any) -> Any:
+def _reinterpret(_: Any, value: Any) -> Any:
+    """A float32's bits as an int32, or the reverse."""
+    result = int32 if value == float32 else float32
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.bitcast(values[0], context.get_value_type(float64))
+        return builder.bitcast(values[0], context.get_value_type(result))
 
-    return float64(uint64), emit
-
-
-@intrinsic
-def _as_bits(_: Any, number: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.bitcast(values[0], context.get_value_type(uint64))
-
-    return uint64(float64), emit
+    return result(value), emit
 
 
 @intrinsic
@@ -51,7 +44,7 @@ def _polynomial(_: Any, coefficients: Any, x: Any) -> Any:
     """Horner's rule, unrolled, with fused multiply-adds where the processor has them."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = context.get_value_type(float64)
+        kind = context.get_value_type(x)
         shape = ir.FunctionType(kind, [kind] * 3)
         fused = builder.module.declare_intrinsic("llvm.fmuladd", [kind], shape)
         total = builder.extract_value(values[0], 0)
@@ -59,7 +52,7 @@ def _polynomial(_: Any, coefficients: Any, x: Any) -> Any:
             total = builder.call(fused, [total, values[1], builder.extract_value(values[0], n)])
         return total
 
-    return float64(coefficients, float64), emit
+    return x(coefficients, x), emit
 
 
 @kernel()
@@ -80,69 +73,74 @@ def philox(first: Array, second: Array, count: int, key: int) -> None:
         first[n], second[n] = (a & LOW) | (b << HALF), (c & LOW) | (d << HALF)
 
 
-@kernel(inline="always")
-def _unit(bits: int) -> float:
-    """The top 52 bits as a number in [2⁻⁵³, 1 − 2⁻⁵³]."""
-    return _as_float((bits >> uint64(12)) | ONE) - (1 - 2.0**-53)
-
-
 @kernel()
-def box_muller(first: Array, second: Array, count: int, out: Array) -> None:
-    """Two normals from each pair of words. The tails reach 8.57 standard deviations."""
-    radii = first.view(np.float64)
+def box_muller(first: Array, second: Array, count: int, radii: Array, out: Array) -> None:
+    """Two normals from each pair of int32 words: 38 bits set the radius and 25 the angle.
+
+    Radius and direction are found in single precision, at twice the speed, and multiplied in
+    double. The tails reach 7.35 standard deviations, beyond which lies 2·10⁻¹³ of the law.
+    """
     for n in range(count):
+        coarse, fine = float32(int32(first[n] & 0x7FFFFFFF)), float32(int32(second[n] & 127))
+        u = coarse * float32(2.0**-31) + (fine + float32(0.5)) * float32(2.0**-38)
         # u = 2ᵉ m with m in [√½, √2), and log m = 2 atanh((m − 1) / (m + 1)).
-        bits = _as_bits(_unit(_as_bits(radii[n])))
-        biased = (bits + (ONE - ROOT_HALF)) & EXPONENT
-        exponent = _as_float((biased >> uint64(52)) | TWO_TO_52) - (2.0**52 + 1023)
-        mantissa = _as_float(bits - biased + ONE)
-        s = (mantissa - 1) / (mantissa + 1)
-        radii[n] = -4 * s * _polynomial(ATANH, s * s) - math.log(4) * exponent
+        bits = int32(min(_reinterpret(u), int32(ONE - 1)))
+        exponent = int32(int32(bits - ROOT_HALF) >> 23)
+        mantissa = _reinterpret(int32(bits - (exponent << 23)))
+        s = (mantissa - float32(1)) / (mantissa + float32(1))
+        radii[n] = s * _polynomial(ATANH, s * s) - float32(math.log(4)) * float32(exponent)
     for n in range(count):
-        # An angle within ±45°, which the two lowest bits carry into one of the four quadrants.
+        # An angle within ±45°, which two more bits carry into one of the four quadrants.
         bits = second[n]
-        angle = (_unit(bits) - 0.5) * (math.pi / 2)
+        angle = float32(int32((bits >> 8) | 1)) * float32(math.pi * 2.0**-25)
         sine = angle * _polynomial(SINE, angle * angle)
         cosine = _polynomial(COSINE, angle * angle)
-        radius = _as_float(_as_bits(math.sqrt(radii[n])) | (bits << uint64(63)))
-        swap = (bits & uint64(2)) != 0
-        out[2 * n] = radius * (sine if swap else cosine)
-        out[2 * n + 1] = radius * (cosine if swap else sine)
+        radius = np.sqrt(radii[n])
+        radius = -radius if bits & 128 else radius
+        out[2 * n] = np.float64(radius) * (sine if bits & 256 else cosine)
+        out[2 * n + 1] = np.float64(radius) * (cosine if bits & 256 else sine)
 
 
 @kernel()
 def fill(out: Array, ids: IntArray, size: int, key: int, salt: int, normal: bool) -> None:
-    """Fill the flat `out` with `size` numbers for each id; counter (pair, salt, id) gives two."""
+    """Fill the flat `out` with numbers id × `size` onwards of one endless stream, for each id.
+
+    A counter gives four normal numbers or two uniform ones. Pieces of the stream, as long as the
+    ids run consecutively, queue up until their counters fill a chunk.
+    """
     first, second = np.empty(CHUNK, np.uint64), np.empty(CHUNK, np.uint64)
-    padded = np.empty(2 * CHUNK)
-    pairs = (size + 1) // 2
-    high = uint64(salt) << HALF
-    row = pair = written = 0
-    for start in range(0, len(ids) * pairs, CHUNK):
-        count = min(CHUNK, len(ids) * pairs - start)
-        column = 2 * pair
-        if pair + count < pairs:
-            for n in range(count):
-                first[n], second[n] = high | uint64(pair + n), ids[row]
-            pair += count
-        else:
-            for n in range(count):
-                first[n], second[n] = high | uint64(pair), ids[uint64(row)]
-                pair += 1
-                if pair == pairs:
-                    row, pair = row + 1, 0
+    starts, lengths = np.empty(CHUNK, np.int64), np.empty(CHUNK, np.int64)
+    radii, numbers = np.empty(2 * CHUNK, np.float32), np.empty(4 * CHUNK)
+    shift = 2 if normal else 1
+    each = 1 << shift
+    row = place = left = written = 0
+    while written < len(out):
+        count = pieces = 0
+        while count < CHUNK and (left or row < len(ids)):
+            if not left:
+                begin, row = row, row + 1
+                while row < len(ids) and ids[uint64(row)] == ids[uint64(row - 1)] + 1:
+                    row += 1
+                place, left = ids[begin] * size, (row - begin) * size
+            skipped = place & (each - 1)
+            length = min(left, (CHUNK - count) * each - skipped)
+            starts[pieces], lengths[pieces] = count * each + skipped, length
+            counters = (skipped + length + each - 1) >> shift
+            for n in range(counters):
+                first[uint64(count + n)] = place - skipped + (n << shift)
+            count, pieces = count + counters, pieces + 1
+            place, left = place + length, left - length
+        for n in range(count):
+            second[n] = salt
         philox(first, second, count, key)
-        numbers = padded if size % 2 else out[2 * start :]
         if normal:
-            box_muller(first, second, count, numbers)
+            box_muller(first.view(np.int32), second.view(np.int32), 2 * count, radii, numbers)
         else:
             for n in range(count):
-                numbers[2 * n], numbers[2 * n + 1] = _unit(first[n]), _unit(second[n])
-        if size % 2:  # each row's last number is spare
-            for n in range(count):
-                out[uint64(written)] = padded[2 * n]
-                if column + 1 == size:
-                    column, written = 0, written + 1
-                else:
-                    out[uint64(written + 1)] = padded[2 * n + 1]
-                    column, written = column + 2, written + 2
+                numbers[2 * n] = (np.int64(first[n] >> uint64(12)) + 0.5) * 2.0**-52
+                numbers[2 * n + 1] = (np.int64(second[n] >> uint64(12)) + 0.5) * 2.0**-52
+        for piece in range(pieces):
+            source, target = uint64(starts[piece]), uint64(written)
+            for n in range(uint64(lengths[piece])):
+                out[target + n] = numbers[source + n]
+            written += lengths[piece]

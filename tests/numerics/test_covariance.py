@@ -13,6 +13,7 @@ CASES = {
     "ring": (Grid((12,), (True,)), 2.0, "soar", 1.5),
     "odd torus": (Grid((4, 7), (True, True)), 0.3, "soar", 0.8),
     "torus fields": (Grid((5, 6), (True, True), ("u", "v")), [1.0, 4.0], "gaspari-cohn", 1.2),
+    "torus": (Grid((6, 2), (True, True)), 1.0, "soar", 0.6),
     "box": (Grid((3, 4, 2), (True, True, True)), 1.0, "gaussian", 0.5),
     "line": (Grid((9,), (False,)), 2.0, "soar", 2.0),
     "channel": (Grid((5, 8), (False, True)), 2.0, "soar", 1.0),

@@ -27,32 +27,33 @@ def test_philox_matches_its_twin_and_the_published_answer():
 
 
 def test_box_muller_matches_its_twin_out_to_the_last_bit_patterns():
-    bits = np.random.default_rng(0).integers(2**64, size=(2, 5000), dtype=np.uint64)
-    bits[0, :64] >>= np.arange(64, dtype=np.uint64)
-    bits[:, 64], bits[:, 65] = 0, 2**64 - 1
-    u, v = ((bits >> np.uint64(12)) + 0.5) / 2**52
-    angle = (v - 0.5) * np.pi / 2
-    angle = np.where(bits[1] & np.uint64(2), np.pi / 2 - angle, angle)
-    point = np.sqrt(-2 * np.log(u)) * np.exp(1j * (angle + np.pi * (bits[1] & np.uint64(1))))
-    out = np.empty(10000)
-    box_muller(bits[0], bits[1], 5000, out)
-    np.testing.assert_allclose(out.view(complex), point, rtol=1e-14)
-    assert np.abs(point).max() > 8.5
+    words = np.random.default_rng(0).integers(-(2**31), 2**31, (2, 5000), np.int32)
+    words[0, :32] = (2**31 - 1) >> np.arange(32)
+    words[:, 32], words[:, 33] = 0, -1
+    u = ((words[0] & (2**31 - 1)) * 128.0 + (words[1] & 127) + 0.5) / 2**38
+    angle = ((words[1] >> 9) + 0.5) / 2**23 * np.pi / 2
+    angle = np.where(words[1] & 256, np.pi / 2 - angle, angle) + np.pi * (words[1] & 128) / 128
+    points = np.empty(5000, complex)
+    box_muller(words[0], words[1], 5000, np.empty(5000, np.float32), points.view(float))
+    np.testing.assert_allclose(np.abs(points) ** 2, -2 * np.log(u), rtol=6e-7, atol=3e-7)
+    np.testing.assert_allclose(points / np.abs(points), np.exp(1j * angle), atol=2e-7)
+    assert np.abs(points).max() > 7.3
 
 
 @given(
     st.integers(0, 2**63 - 1),
-    st.lists(st.integers(0, 2**63 - 1), max_size=70),
-    st.sampled_from([0, 1, 2, 3, 40, 511, 512, 1301]),
+    st.lists(st.tuples(st.integers(0, 2**62), st.integers(1, 40)), max_size=12),
+    st.sampled_from([0, 1, 2, 3, 40, 1023, 1024, 1301]),
     st.sampled_from(["normal", "uniform"]),
 )
-def test_a_row_does_not_depend_on_its_batch_or_length(seed, ids, size, law):
-    ids = np.array(ids, np.int64)
+def test_a_row_does_not_depend_on_its_batch(seed, runs, size, law):
+    ids = np.array([first + n for first, length in runs for n in range(length)], np.int64)
     batch = getattr(Draw(Streams(seed), "noise", 7, ids), law)(size)
     assert batch.shape == (len(ids), size)
-    for row, one in zip(batch, ids, strict=True):
-        alone = getattr(Streams(seed), law)("noise", 7, np.array([one]), size + 5)
-        assert np.array_equal(row, alone[0, :size])
+    method = getattr(Streams(seed), law)
+    assert np.array_equal(method("noise", 7, ids[::-1], size), batch[::-1])
+    for row, one in zip(batch[::7], ids[::7], strict=True):
+        assert np.array_equal(row, method("noise", 7, np.array([one]), size)[0])
 
 
 @pytest.mark.parametrize(("rows", "size"), [(1, 300_000), (300_000, 1), (100_000, 3)])
