@@ -1,0 +1,138 @@
+"""The ensemble Kalman filter with perturbed observations: Slivinski and Snyder, equation (8)."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from hpcda.errors import InputError
+from hpcda.filters.base import Filter
+from hpcda.filters.kalman.ensemble_gain import (
+    DENSE_LIMIT,
+    default_radius,
+    dense_memory,
+    ensemble_gain,
+)
+from hpcda.filters.local.region import KEPT_PAIRS, localised
+from hpcda.filters.window import Window
+from hpcda.numerics import rows
+from hpcda.observations.gain import CHOLESKY_LIMIT
+from hpcda.parallel.ensemble import Ensemble
+from hpcda.types import Array, Positive
+
+#: The variance that sampling error costs, in units of 1/(N − 1) for each direction fitted.
+SAMPLING_LOSS = 3.0
+
+
+@dataclass(kw_only=True)
+class EnKF(Filter):
+    """x ← x + K(y − H(x) − ε), with K from the ensemble's covariance and centred draws ε.
+
+    A small problem has one gain, whose covariances are tapered by distance. In a large one each
+    grid point has its own, from the observations in reach, whose R⁻¹ is tapered instead.
+    """
+
+    #: Left out, it follows from the ensemble's size, and there is none if N ≥ n.
+    radius: Positive | None = None
+    #: Left out, it makes up for sampling error, and so tends to 1 as N grows.
+    inflation: Positive | None = None
+
+    smallest_ensemble: ClassVar[int] = 2
+    takes_correlated_errors = True
+
+    def memory(self, size: int, local: int, variables: int, observations: int) -> int:
+        held = local * (5 * variables + 7 * observations)
+        if _is_small(size, variables, observations):
+            return held + dense_memory(variables, observations)
+        return held + 3 * KEPT_PAIRS // 2 + 2**18 * size + 3 * min(size, observations) ** 2
+
+    def analyse(self, ensemble: Ensemble, window: Window) -> None:
+        observations, grid = window.observations, ensemble.grid
+        perturbations = observations.errors.sample(window.draw("perturbed", ensemble.ids))
+        perturbations -= ensemble.moments(perturbations)[0]
+        innovations = observations.innovations(ensemble.states)
+        innovations -= perturbations
+        radius = self.radius or default_radius(ensemble.size, grid)
+        if _is_small(ensemble.size, grid.state_size, len(observations)):
+            self._with_one_gain(ensemble, window, innovations, radius)
+        else:
+            self._point_by_point(ensemble, window, innovations, radius or 2.0 * max(grid.shape))
+
+    def _with_one_gain(
+        self, ensemble: Ensemble, window: Window, innovations: Array, radius: float | None
+    ) -> None:
+        observations, variables = window.observations, ensemble.grid.state_size
+        gain = ensemble_gain(ensemble, ensemble.augmented(), observations, radius)
+        transposed = gain.transposed()
+        ensemble.shift(rows.multiply(innovations, transposed))
+
+        if self.inflation is None:  # the diagonal of HK = I − RS⁻¹ counts the directions fitted
+            fitted = 1 - observations.errors.apply(np.linalg.inv(gain.total)).diagonal()
+            taper = gain.taper.copy()
+            taper[:, variables:] = taper[:, :variables].mean(axis=1, keepdims=True)
+            factor = _sampling_factor(fitted @ taper, ensemble.size)
+        else:
+            factor = np.where(gain.taper.any(axis=0), self.inflation, 1)
+        values = ensemble.augmented()
+        ensemble.shift((values - ensemble.moments(values)[0]) * (factor - 1))
+
+    def _point_by_point(
+        self, ensemble: Ensemble, window: Window, innovations: Array, radius: float
+    ) -> None:
+        if not window.observations.errors.independent:
+            raise InputError(
+                f"filter 'enkf' takes correlated errors for at most {DENSE_LIMIT:,} variables and "
+                f"{CHOLESKY_LIMIT:,} observations. The filters 'ewpf' and 'iewpf' take any number."
+            )
+        with localised(ensemble, window, radius) as region:
+            std = region.observations.errors.std[:, None]
+            predicted = np.array(region.observations.operator(region.sampled.T).T, order="C")
+            anomalies = _anomalies(predicted) / std
+            innovations = ensemble.fetch(innovations, region.neighbourhood.wanted).T / std
+            for patch, states in region.patches():
+                counts = np.diff(patch.start)
+                # Points with equally many observations go together: padding would move the bits.
+                for count in np.unique(counts[counts > 0]):
+                    points = np.flatnonzero(counts == count)
+                    pairs = patch.start[points, None] + np.arange(count)
+                    root, seen = np.sqrt(patch.taper[pairs])[..., None], patch.index[pairs]
+                    states[points] = self._update(
+                        states[points], root * anomalies[seen], root * innovations[seen]
+                    )
+
+    def _update(self, states: Array, seen: Array, innovations: Array) -> Array:
+        """K = x′Yᵀ(YYᵀ + I)⁻¹ = x′(YᵀY + I)⁻¹Yᵀ, whichever is smaller, for a stack of points.
+
+        `states` is `(points, fields, N)`. Y is `seen`; it and `innovations` are `(points, m, N)`.
+        """
+        count, size = seen.shape[1:]
+        anomalies, seen_t = _anomalies(states).swapaxes(1, 2), seen.swapaxes(1, 2)
+        gram = seen @ seen_t if count < size else seen_t @ seen
+        total = gram + np.eye(min(count, size))
+        if count < size:
+            transposed = np.linalg.solve(total, seen @ anomalies)
+        else:
+            transposed = seen @ np.linalg.solve(total, anomalies)
+        states = states + transposed.swapaxes(1, 2) @ innovations
+
+        factor = self.inflation or _sampling_factor(_directions(gram), size)[:, None, None]
+        return states + (factor - 1) * (states - states.mean(axis=2, keepdims=True))
+
+
+def _is_small(size: int, variables: int, observations: int) -> bool:
+    return observations <= CHOLESKY_LIMIT and variables <= max(DENSE_LIMIT, size)
+
+
+def _anomalies(values: Array) -> Array:
+    """(x − x̄)/√(N − 1), with the members along the last axis."""
+    return (values - values.mean(axis=-1, keepdims=True)) / np.sqrt(values.shape[-1] - 1)
+
+
+def _directions(gram: Array) -> Array:
+    """Σλ/(1 + λ) over the eigenvalues of each matrix, as if those that matter were all equal."""
+    trace, squares = np.trace(gram, axis1=1, axis2=2), rows.dot(gram, gram)
+    return trace**2 / np.maximum(trace + squares, np.finfo(float).tiny)
+
+
+def _sampling_factor(directions: Array, size: int) -> Array:
+    return np.sqrt(1 + SAMPLING_LOSS * np.maximum(directions, 0) / (size - 1))

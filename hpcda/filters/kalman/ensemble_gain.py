@@ -1,0 +1,89 @@
+"""The Kalman gain of an ensemble's own covariance, as a matrix: for small problems only."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcda.errors import InputError
+from hpcda.numerics.correlation import gaspari_cohn
+from hpcda.numerics.grid import Grid
+from hpcda.observations.gain import CHOLESKY_LIMIT
+from hpcda.observations.observations import Observations
+from hpcda.observations.operators import identity
+from hpcda.parallel.ensemble import Ensemble
+from hpcda.types import Array
+
+DENSE_LIMIT = 1000  # variables
+
+
+@dataclass(frozen=True)
+class EnsembleGain:
+    """HP, `(m, n)`, and S = HPHᵀ + R, `(m, m)`, alike on all ranks.
+
+    `taper`, `(m, n)`, is the weight of each observation at each variable.
+    """
+
+    cross: Array
+    total: Array
+    taper: Array
+
+    def transposed(self) -> Array:
+        """Kᵀ = S⁻¹HP, `(m, n)`."""
+        return np.linalg.solve(self.total, self.cross)
+
+
+def ensemble_gain(
+    ensemble: Ensemble, values: Array, observations: Observations, radius: float | None = None
+) -> EnsembleGain:
+    """The gain for the unweighted sample covariance P of `values`, tapered if given a `radius`.
+
+    Each row of `values` is a flat state, and then perhaps parameters, which are not tapered.
+    """
+    size, grid, network = ensemble.size, ensemble.grid, observations.network
+    count, width, variables = len(observations), values.shape[1], grid.state_size
+    if count > CHOLESKY_LIMIT:
+        raise InputError(
+            f"this filter forms the covariance of one time's observations, so it takes at most "
+            f"{CHOLESKY_LIMIT:,} and not {count:,}. The filters 'enkf' and 'letkf' take any number."
+        )
+    equal, unbias = np.full(size, 1 / size), size / (size - 1)
+    if observations.operator is identity:
+        covariance = unbias * ensemble.covariance(values, equal)
+        cross = network.sample(covariance[:, :variables]).T
+        projected = network.sample(cross[:, :variables])
+    else:
+        joined = np.hstack([observations.predict(values[:, :variables]), values])
+        covariance = unbias * ensemble.covariance(joined, equal)
+        cross, projected = covariance[:count, count:], covariance[:count, :count]
+
+    taper = np.ones((count, width))
+    if radius is not None:
+        places = grid.places(np.arange(variables) % grid.points)
+        taper[:, :variables] = _taper(grid, network.places, places, radius)
+        cross = cross * taper
+        projected = projected * _taper(grid, network.places, network.places, radius)
+    return EnsembleGain(cross, projected + observations.errors.apply(np.eye(count)), taper)
+
+
+def _taper(grid: Grid, first: Array, second: Array, radius: float) -> Array:
+    return gaspari_cohn(grid.distance(first[:, None], second) / radius)
+
+
+def default_radius(size: int, grid: Grid) -> float | None:
+    """None if the members outnumber the variables; else one that keeps about N/2 points in view."""
+    if size >= grid.state_size:
+        return None
+    return max((size / 2) ** (1 / len(grid.shape)) * 0.6, 2.0)
+
+
+def require_small(grid: Grid, what: str, instead: str) -> None:
+    if grid.state_size > DENSE_LIMIT:
+        raise InputError(
+            f"{what} forms the state's covariance, so it takes at most {DENSE_LIMIT:,} variables "
+            f"and not {grid.state_size:,}. Use {instead}."
+        )
+
+
+def dense_memory(variables: int, observations: int) -> int:
+    """The numbers that the matrices and their temporaries take."""
+    return 4 * (variables + min(observations, CHOLESKY_LIMIT)) ** 2

@@ -1,0 +1,72 @@
+"""Genetic selection: Baehr and Pannekoucke (2009)."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from hpcda.filters.particle.base import ParticleFilter
+from hpcda.filters.window import Window
+from hpcda.numerics.resampling import Resampler
+from hpcda.observations.observations import Observations
+from hpcda.parallel.ensemble import Ensemble
+from hpcda.types import Fraction, IntArray, NonNegative
+
+
+@dataclass(kw_only=True)
+class Genetic(ParticleFilter):
+    """A particle survives with probability εG(x), and is otherwise redrawn in proportion to G.
+
+    The potential G is the likelihood, scaled to be 1 for a perfect fit. The `kernel` sets ε:
+    0 for `classical`, 1 for `genetic`, and 1/max G for `scaled`. Each particle first gains white
+    noise of standard deviation `perturbation`, whose variance G then adds to R.
+    """
+
+    kernel: Literal["classical", "genetic", "scaled"] = "scaled"
+    perturbation: NonNegative = 0.0
+    resampler: Resampler = "multinomial"
+    resample_below: Fraction = 1.0
+
+    @property
+    def needs_linear_gaussian(self) -> bool:  # type: ignore[override]
+        return self.perturbation > 0
+
+    @property
+    def takes_correlated_errors(self) -> bool:  # type: ignore[override]
+        return self.perturbation == 0
+
+    def analyse(self, ensemble: Ensemble, window: Window) -> None:
+        observations = window.observations
+        if self.perturbation:
+            draws = window.draw("perturbation", ensemble.ids).normal(ensemble.grid.state_size)
+            ensemble.states += self.perturbation * draws.reshape(ensemble.states.shape)
+            observations = self._widened(observations)
+        log_likelihood = observations.log_likelihood(ensemble.states)
+        # Weights left over from cycles without selection are part of the potential.
+        earlier = ensemble.weights.logs[ensemble.ids] - math.log(ensemble.weights.largest)
+        best = observations.errors.log_likelihood(observations.values, observations.values[None])
+        ensemble.carried["potential"] = earlier + log_likelihood - best
+        ensemble.reweight(log_likelihood)
+
+    def choose(self, ensemble: Ensemble, window: Window, purpose: str = "resample") -> IntArray:
+        redrawn = super().choose(ensemble, window, purpose)
+        if self.kernel == "classical":
+            return redrawn
+        if self.kernel == "genetic":
+            survival = np.exp(ensemble.collect(ensemble.carried["potential"]))
+        else:
+            survival = ensemble.weights.values / ensemble.weights.largest
+        generator = window.generator("selection")
+        survives = generator.random(ensemble.size) < survival
+        return np.sort(np.where(survives, np.arange(ensemble.size), generator.permutation(redrawn)))
+
+    def resample(self, ensemble: Ensemble, window: Window) -> None:
+        super().resample(ensemble, window)
+        del ensemble.carried["potential"]
+
+    def _widened(self, observations: Observations) -> Observations:
+        """R + σ² diag(HHᵀ) in place of R."""
+        added = self.perturbation**2 * (observations.network.weights**2).sum(axis=1)
+        errors = observations.errors
+        return replace(observations, errors=replace(errors, std=np.sqrt(errors.std**2 + added)))

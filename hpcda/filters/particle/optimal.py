@@ -1,0 +1,84 @@
+"""The optimal proposal p(x | x′, y): van Leeuwen (2017), 5.4; Slivinski and Snyder, section 5."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from hpcda.errors import InputError
+from hpcda.filters.kalman.ensemble_gain import dense_memory, ensemble_gain, require_small
+from hpcda.filters.particle.base import ParticleFilter
+from hpcda.filters.window import Dynamics, Window
+from hpcda.numerics import rows
+from hpcda.parallel.ensemble import Ensemble
+from hpcda.types import Array
+
+
+@dataclass(kw_only=True)
+class Optimal(ParticleFilter):
+    """x = f + η + K(y − H(f + η) − ε) and w ← w·N(y − Hf; 0, S), with η ~ N(0, Q), ε ~ N(0, R).
+
+    With `span = "last-step"`, f and Q are those of the window's last step, and the weights are
+    exact. With `"window"`, f is the noise-free run across the window, η is the noisy run less f,
+    and Q is the sample covariance Q̃ of η, (23). That is exact for a linear model as N grows.
+    """
+
+    span: Literal["last-step", "window"] = "last-step"
+
+    needs_linear_gaussian = True
+    needs_noise = True
+
+    def check(self, dynamics: Dynamics, size: int, longest_window: int) -> None:
+        if self.span == "window":
+            require_small(dynamics.grid, "filter.span = 'window'", "filter.span = 'last-step'")
+            if size < 2:
+                raise InputError("filter.span = 'window' needs ensemble.size of 2 or more.")
+
+    def memory(self, size: int, local: int, variables: int, observations: int) -> int:
+        matrices = dense_memory(variables, observations) if self.span == "window" else 0
+        return local * (6 * variables + 6 * observations) + matrices
+
+    def forecast(self, ensemble: Ensemble, window: Window) -> None:
+        if self.span == "last-step":
+            return window.advance(ensemble, last_noise=False)
+        quiet = ensemble.copy()
+        window.advance(quiet, noise=False)
+        window.advance(ensemble)
+        ensemble.carried["noise"] = ensemble.states - quiet.states
+
+    def analyse(self, ensemble: Ensemble, window: Window) -> None:
+        noise = ensemble.carried.pop("noise", None)
+        if not window.steps:  # no noise to steer
+            super().analyse(ensemble, window)
+        elif noise is None:
+            _last_step(ensemble, window)
+        else:
+            _whole_window(ensemble, window, noise)
+
+
+def perturbed_innovations(ensemble: Ensemble, window: Window) -> Array:
+    """y − H(x) − ε, `(k, m)`."""
+    perturbations = window.observations.errors.sample(window.draw("perturbed", ensemble.ids))
+    return window.observations.innovations(ensemble.states) - perturbations
+
+
+def _last_step(ensemble: Ensemble, window: Window) -> None:
+    gain, innovations = window.gain, window.observations.innovations(ensemble.states)
+    ensemble.reweight(gain.log_density(innovations, gain.solve(innovations)))
+    if math.isnan(gain.log_determinant):
+        ensemble.log_likelihood = math.nan
+    window.add_noise(ensemble, window.end - 1)
+    ensemble.states += gain.to_state(gain.solve(perturbed_innovations(ensemble, window)))
+
+
+def _whole_window(ensemble: Ensemble, window: Window, noise: Array) -> None:
+    observations = window.observations
+    gain = ensemble_gain(ensemble, rows.flatten(noise), observations)
+    lower = np.linalg.cholesky(gain.total)
+    innovations = observations.innovations(ensemble.states - noise)
+    squares = rows.dot(innovations, rows.solve_cholesky(lower, innovations))
+    constant = np.log(lower.diagonal()).sum() + len(lower) * math.log(2 * math.pi) / 2
+    ensemble.reweight(-squares / 2 - constant)
+    increments = rows.multiply(perturbed_innovations(ensemble, window), gain.transposed())
+    ensemble.states += increments.reshape(ensemble.states.shape)
