@@ -17,7 +17,7 @@ from hpcda.experiment import plugins
 from hpcda.experiment.loading import blaming
 from hpcda.experiment.settings import Experiment, Settings
 from hpcda.experiment.validation import arguments, defaults, respell
-from hpcda.filters import FILTERS
+from hpcda.filters import FILTERS, TIED_FILTERS
 from hpcda.filters.base import Filter
 from hpcda.filters.window import Dynamics
 from hpcda.models import MODELS
@@ -63,7 +63,9 @@ def assemble(experiment: Experiment) -> System:
     settings, folder = experiment.settings, experiment.folder
     with blaming(experiment.name):
         model, model_table = build_model(settings.model, folder)
-        filter_, filter_table = _build(settings.filter, "filter", FILTERS, Filter, folder)
+        filter_, filter_table = _build(
+            settings.filter, "filter", FILTERS | TIED_FILTERS, Filter, folder
+        )
         operator = plugins.find(
             settings.observations.operator, OPERATORS, "observations.operator", folder
         )

@@ -73,7 +73,7 @@ class Loop:
             if len(window.observations):
                 filter_.forecast(ensemble, window)
             else:
-                window.advance(ensemble)
+                filter_.coast(ensemble, window)
         ensemble.comm.wait()
         view = self._view(ensemble, batch, window, None if scouted else fates)
         return scouted or view

@@ -51,6 +51,9 @@ class ObservationSettings(FileOptions):
     errors: LawName = "gaussian"
     degrees_of_freedom: Annotated[float, Gt(2)] = 4.0
     outlier: Positive | None = None
+    add_noise: bool = False
+    start_at_first: bool = False
+    synthetic_cycles: Count | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

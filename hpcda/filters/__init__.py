@@ -22,3 +22,9 @@ FILTERS = {
     "local-transport": "hpcda.filters.local.transport:LocalTransport",
     "hybrid": "hpcda.filters.local.hybrid:Hybrid",
 }
+
+#: Filters that each work with one model only.
+TIED_FILTERS = {
+    "nested": "hpcda.filters.nested:Nested",
+    "pointwise": "hpcda.filters.particle.pointwise:Pointwise",
+}

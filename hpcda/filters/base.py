@@ -10,7 +10,7 @@ class Filter:
     """Takes the ensemble across one window: `forecast`, `analyse`, `resample`.
 
     The loop takes the forecast's statistics after the first and the analysis's after the
-    second. It runs a window without observations as a plain forecast, without the filter.
+    second. In a window without observations it calls `coast` alone.
     The `[filter]` table goes to the constructor. What must outlast a window belongs in
     `window.memory` or `ensemble.carried`, which are checkpointed, and never on the filter.
     """
@@ -37,6 +37,10 @@ class Filter:
         return local * (3 * variables + 3 * observations)
 
     def forecast(self, ensemble: Ensemble, window: Window) -> None:
+        window.advance(ensemble)
+
+    def coast(self, ensemble: Ensemble, window: Window) -> None:
+        """Cross a window that has no observations."""
         window.advance(ensemble)
 
     def analyse(self, ensemble: Ensemble, window: Window) -> None:
