@@ -3,6 +3,8 @@
 #: Name in `[model]` -> "module:class", imported only when chosen.
 MODELS = {
     "barotropic": "hpcda.models.barotropic:Barotropic",
+    "burgers": "hpcda.models.burgers:Burgers",
+    "langevin": "hpcda.models.langevin:Langevin",
     "linear": "hpcda.models.linear:Linear",
     "lorenz63": "hpcda.models.lorenz63:Lorenz63",
     "lorenz96": "hpcda.models.lorenz96:Lorenz96",

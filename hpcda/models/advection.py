@@ -62,15 +62,16 @@ def _departures(stream: Array, y: int, back_x: Array, back_y: Array) -> None:
     """
     real = stream.dtype.type
     near, far, half, quarter = real(2 / 3), real(1 / 12), real(1 / 2), real(1 / 4)
-    left = LEFT - HALO
-    below2, below, here = stream[y, left:], stream[y + 1, left:], stream[y + 2, left:]
-    above, above2 = stream[y + 3, left:], stream[y + 4, left:]
-    for x in range(len(back_x)):
-        u = far * (above2[x + 2] - below2[x + 2]) - near * (above[x + 2] - below[x + 2])
-        v = near * (here[x + 3] - here[x + 1]) - far * (here[x + 4] - here[x])
-        twice = here[x + 2] + here[x + 2]
-        xx, yy = here[x + 3] + here[x + 1] - twice, above[x + 2] + below[x + 2] - twice
-        xy = quarter * ((above[x + 3] - above[x + 1]) - (below[x + 3] - below[x + 1]))
+
+    def psi(x: int, up: int, right: int) -> float:
+        return stream[np.uint64(y + HALO + up), x + LEFT + right]
+
+    for x in range(stream.shape[1] - LEFT - RIGHT):
+        north, south, east, west = psi(x, 1, 0), psi(x, -1, 0), psi(x, 0, 1), psi(x, 0, -1)
+        u = far * (psi(x, 2, 0) - psi(x, -2, 0)) - near * (north - south)
+        v = near * (east - west) - far * (psi(x, 0, 2) - psi(x, 0, -2))
+        xx, yy = east + west - real(2) * psi(x, 0, 0), north + south - real(2) * psi(x, 0, 0)
+        xy = quarter * ((psi(x, 1, 1) - psi(x, 1, -1)) - (psi(x, -1, 1) - psi(x, -1, -1)))
         back_x[x] = -u - half * (u * xy + v * yy)
         back_y[x] = half * (u * xx + v * xy) - v
 
@@ -89,7 +90,7 @@ def _carry(out: Array, tracer: Array, stream: Array, walls: bool) -> None:
     work = np.zeros((3, columns + LANES), out.dtype)
     back_x, back_y, values = work[0], work[1], work[2]
     for y in range(rows):
-        _departures(stream, y, back_x[:columns], back_y)
+        _departures(stream, y, back_x, back_y)
         if walls:
             for x in range(columns):
                 back_y[x] = min(max(back_y[x], -y), rows - 1 - y)

@@ -11,18 +11,19 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-LANES = 8
+LANES = 8  # the longest run
+REGISTER_BITS = 256  # wider vectors would spill out of the sixteen registers of AVX2
 
 
 class Vector:
-    """`LANES` numbers in LLVM's assembly, whose arithmetic writes more assembly."""
+    """Several numbers in LLVM's assembly, whose arithmetic writes more assembly."""
 
     def __init__(self, builder: Any, value: Any) -> None:
         self.builder, self.value = builder, value
 
     def _apply(self, operation: Any, other: "Vector | float") -> "Vector":
         kind = self.value.type
-        second = other.value if isinstance(other, Vector) else kind([float(other)] * LANES)
+        second = other.value if isinstance(other, Vector) else kind([float(other)] * kind.count)
         return Vector(self.builder, operation(self.value, second, flags=["contract"]))
 
     def __add__(self, other: "Vector | float") -> "Vector":
@@ -34,19 +35,13 @@ class Vector:
     def __mul__(self, other: "Vector | float") -> "Vector":
         return self._apply(self.builder.fmul, other)
 
-    def in_cell(self) -> Any:
-        """Which lanes lie in [0, 1)."""
-        kind, compare = self.value.type, self.builder.fcmp_ordered
-        above = compare(">=", self.value, kind([0.0] * LANES))
-        return self.builder.and_(above, compare("<", self.value, kind([1.0] * LANES)))
-
 
 def _lagrange(t: Vector) -> list[Vector]:
     """The cubic's weights at `t`, for points at −1, 0, 1 and 2."""
     before = t - 1
     product = t * before
     inner, outer = product * 0.5 - 1, product * (1 / 6)
-    return [outer * (t * -1 + 2), inner * before, inner * t * -1, outer * t + outer]
+    return [outer - outer * before, inner * before, inner * t * -1, outer * t + outer]
 
 
 def _dot(weights: list[Vector], values: list[Vector]) -> Vector:
@@ -61,40 +56,48 @@ def interpolate_run(
     """Interpolate `field` for the `LANES` points from `start`; return how many came out right.
 
     `rows` holds the results, and the points' displacements in x and y. The run lasts while these
-    round down to `cell`, as the first point's do. That point's 4 × 4 patch begins at the flat
+    stay in the first point's `cell`. That point's 4 × 4 patch begins at the flat
     index `corner`. Nothing here checks bounds.
     """
 
+    width = min(LANES, REGISTER_BITS // field.dtype.bitwidth)
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = ir.VectorType(context.get_value_type(field.dtype), LANES)
+        kind = ir.VectorType(context.get_value_type(field.dtype), width)
         align, whole = field.dtype.bitwidth // 8, values[1].type
+        arrays = [(rows[n], builder.extract_value(values[0], n)) for n in range(3)]
+        results, *displacements, source = (
+            context.make_array(array_type)(context, builder, array).data
+            for array_type, array in (*arrays, (field, values[3]))
+        )
 
-        def address(array: Any, array_type: Any, index: Any) -> Any:
-            data = context.make_array(array_type)(context, builder, array).data
-            return builder.bitcast(builder.gep(data, [index]), kind.as_pointer())
+        def address(data: Any, index: Any, offset: int) -> Any:
+            place = builder.gep(data, [builder.add(index, whole(offset))])
+            return builder.bitcast(place, kind.as_pointer())
 
-        def in_row(number: int) -> Any:
-            return address(builder.extract_value(values[0], number), rows[number], values[1])
+        def load(data: Any, index: Any, offset: int) -> Vector:
+            return Vector(builder, builder.load(address(data, index, offset), align=align))
 
-        def fraction(axis: int) -> Vector:
+        def fraction(axis: int, lane: int) -> Vector:
             floor, spread = builder.extract_value(values[2], axis), kind(None)
-            for lane in range(LANES):
-                spread = builder.insert_element(spread, floor, ir.IntType(32)(lane))
-            displacement = Vector(builder, builder.load(in_row(1 + axis), align=align))
-            return displacement - Vector(builder, spread)
+            for n in range(width):
+                spread = builder.insert_element(spread, floor, ir.IntType(32)(n))
+            return load(displacements[axis], values[1], lane) - Vector(builder, spread)
 
-        def patch(row: int, column: int) -> Vector:
-            offset = builder.add(builder.mul(values[5], whole(row)), whole(column))
-            place = address(values[3], field, builder.add(values[4], offset))
-            return Vector(builder, builder.load(place, align=align))
+        def in_cell(t: Vector) -> Any:
+            return builder.fcmp_ordered("<=", (t * (t - 1)).value, kind([0.0] * width))
 
-        x, y = fraction(0), fraction(1)
-        across = _lagrange(x)
-        lines = [_dot(across, [patch(row, column) for column in range(4)]) for row in range(4)]
-        builder.store(_dot(_lagrange(y), lines).value, in_row(0), align=align)
-
-        right = builder.bitcast(builder.and_(x.in_cell(), y.in_cell()), ir.IntType(LANES))
-        right = builder.or_(builder.zext(right, whole), whole(1))  # even a NaN must move us on
+        right = whole(1)  # a bit for each point; even a NaN in the first must move us on
+        for lane in range(0, LANES, width):
+            x, y = fraction(0, lane), fraction(1, lane)
+            bits = builder.bitcast(builder.and_(in_cell(x), in_cell(y)), ir.IntType(width))
+            right = builder.or_(right, builder.shl(builder.zext(bits, whole), whole(lane)))
+            across, lines = _lagrange(x), []
+            for row in range(4):
+                left = builder.add(values[4], builder.mul(values[5], whole(row)))
+                lines.append(_dot(across, [load(source, left, lane + n) for n in range(4)]))
+            result = _dot(_lagrange(y), lines)
+            builder.store(result.value, address(results, values[1], lane), align=align)
         return builder.cttz(builder.not_(right), ir.IntType(1)(0))
 
     return types.intp(rows, types.intp, cell, field, types.intp, types.intp), emit

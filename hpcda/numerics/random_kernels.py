@@ -74,12 +74,13 @@ def philox(first: Array, second: Array, count: int, key: int) -> None:
 
 
 @kernel()
-def box_muller(first: Array, second: Array, count: int, radii: Array, out: Array) -> None:
+def box_muller(first: Array, second: Array, count: int, work: Array, out: Array) -> None:
     """Two normals from each pair of int32 words: 38 bits set the radius and 25 the angle.
 
     Radius and direction are found in single precision, at twice the speed, and multiplied in
     double. The tails reach 7.35 standard deviations, beyond which lies 2·10⁻¹³ of the law.
     """
+    radii, xs, ys = work[0], work[1], work[2]
     for n in range(count):
         coarse, fine = float32(int32(first[n] & 0x7FFFFFFF)), float32(int32(second[n] & 127))
         u = coarse * float32(2.0**-31) + (fine + float32(0.5)) * float32(2.0**-38)
@@ -96,9 +97,11 @@ def box_muller(first: Array, second: Array, count: int, radii: Array, out: Array
         sine = angle * _polynomial(SINE, angle * angle)
         cosine = _polynomial(COSINE, angle * angle)
         radius = np.sqrt(radii[n])
-        radius = -radius if bits & 128 else radius
-        out[2 * n] = np.float64(radius) * (sine if bits & 256 else cosine)
-        out[2 * n + 1] = np.float64(radius) * (cosine if bits & 256 else sine)
+        radii[n] = -radius if int32(bits << 24) < 0 else radius
+        swap = int32(bits << 23) < 0
+        xs[n], ys[n] = (sine, cosine) if swap else (cosine, sine)
+    for n in range(count):
+        out[2 * n], out[2 * n + 1] = np.float64(radii[n]) * xs[n], np.float64(radii[n]) * ys[n]
 
 
 @kernel()
@@ -110,7 +113,8 @@ def fill(out: Array, ids: IntArray, size: int, key: int, salt: int, normal: bool
     """
     first, second = np.empty(CHUNK, np.uint64), np.empty(CHUNK, np.uint64)
     starts, lengths = np.empty(CHUNK, np.int64), np.empty(CHUNK, np.int64)
-    radii, numbers = np.empty(2 * CHUNK, np.float32), np.empty(4 * CHUNK)
+    work, numbers = np.empty((3, 2 * CHUNK), np.float32), np.empty(4 * CHUNK)
+    first_words, second_words = first.view(np.int32), second.view(np.int32)
     shift = 2 if normal else 1
     each = 1 << shift
     row = place = left = written = 0
@@ -133,14 +137,16 @@ def fill(out: Array, ids: IntArray, size: int, key: int, salt: int, normal: bool
         for n in range(count):
             second[n] = salt
         philox(first, second, count, key)
+        whole = pieces == 1 and lengths[0] == count * each
+        made = out[written:] if whole else numbers
         if normal:
-            box_muller(first.view(np.int32), second.view(np.int32), 2 * count, radii, numbers)
+            box_muller(first_words, second_words, 2 * count, work, made)
         else:
             for n in range(count):
-                numbers[2 * n] = (np.int64(first[n] >> uint64(12)) + 0.5) * 2.0**-52
-                numbers[2 * n + 1] = (np.int64(second[n] >> uint64(12)) + 0.5) * 2.0**-52
+                made[2 * n] = (np.int64(first[n] >> uint64(12)) + 0.5) * 2.0**-52
+                made[2 * n + 1] = (np.int64(second[n] >> uint64(12)) + 0.5) * 2.0**-52
         for piece in range(pieces):
             source, target = uint64(starts[piece]), uint64(written)
-            for n in range(uint64(lengths[piece])):
+            for n in range(uint64(0 if whole else lengths[piece])):
                 out[target + n] = numbers[source + n]
             written += lengths[piece]

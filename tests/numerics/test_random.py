@@ -34,7 +34,7 @@ def test_box_muller_matches_its_twin_out_to_the_last_bit_patterns():
     angle = ((words[1] >> 9) + 0.5) / 2**23 * np.pi / 2
     angle = np.where(words[1] & 256, np.pi / 2 - angle, angle) + np.pi * (words[1] & 128) / 128
     points = np.empty(5000, complex)
-    box_muller(words[0], words[1], 5000, np.empty(5000, np.float32), points.view(float))
+    box_muller(words[0], words[1], 5000, np.empty((3, 5000), np.float32), points.view(float))
     np.testing.assert_allclose(np.abs(points) ** 2, -2 * np.log(u), rtol=6e-7, atol=3e-7)
     np.testing.assert_allclose(points / np.abs(points), np.exp(1j * angle), atol=2e-7)
     assert np.abs(points).max() > 7.3
