@@ -10,7 +10,7 @@ HERE = Path(__file__).parent
 
 REQUIRED = [
     "annotated-types",
-    "h5netcdf>=1.3",
+    "h5netcdf>=1.7",
     "h5py>=3.7",
     "jinja2",
     "llvmlite",

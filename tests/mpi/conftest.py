@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from hpcda.parallel.launcher import launched_rank
+
 
 @pytest.fixture
 def world():
@@ -29,3 +31,16 @@ def shared_path(world):
     world.Barrier()
     if world.rank == 0:
         shutil.rmtree(path)
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_sessionstart(session):
+    """One rank reports progress. Any rank still reports its failure."""
+    if launched_rank():
+        reporter = session.config.pluginmanager.get_plugin("terminalreporter")
+        session.config.pluginmanager.unregister(reporter)
+
+
+def pytest_runtest_logreport(report):
+    if report.failed and launched_rank():
+        print(f"rank {launched_rank()}: {report.nodeid}\n{report.longreprtext}", flush=True)

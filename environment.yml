@@ -1,0 +1,33 @@
+# conda env create -f environment.yml && conda activate hpcda && HPCDA_SITE_MPI=1 pip install .
+name: hpcda
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11
+  - pip
+  - mpich
+  - petsc4py
+  - annotated-types
+  - h5netcdf>=1.7
+  - h5py>=3.7
+  - jinja2
+  - llvmlite
+  - matplotlib>=3.6
+  - mpi4py>=3.1
+  - numba>=0.60
+  - numpy>=1.24
+  - pydantic>=2.5
+  - pyfftw>=0.13
+  - scipy>=1.10
+  - tabulate
+  - threadpoolctl
+  - tqdm
+  - xarray
+  # For the tests
+  - hypothesis
+  - netcdf4
+  - pot
+  - pytest
+  - pytest-mpi
+  - pytest-xdist
+  - pyyaml
