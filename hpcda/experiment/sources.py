@@ -4,7 +4,7 @@ import glob
 import hashlib
 import os
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,10 +12,12 @@ import numpy as np
 from hpcda.errors import InputError
 from hpcda.experiment.assembly import System
 from hpcda.experiment.settings import LONGEST_WINDOW
+from hpcda.numerics.random import Draw
+from hpcda.observations.errors import Law
 from hpcda.observations.network import Network
 from hpcda.observations.observations import Observations
 from hpcda.observations.readers import read_observations
-from hpcda.observations.records import Fate, Records
+from hpcda.observations.records import Clock, Fate, Records
 from hpcda.parallel.communicator import Communicator
 from hpcda.types import Array
 
@@ -57,6 +59,8 @@ class Source(ABC):
 
 def batch_of(system: System, step: int, records: Records, last: Batch | None = None) -> Batch:
     """The batch of one step's `records`. It reuses the `last` one's network where it can."""
+    if system.settings.observations.add_noise:
+        records = _with_noise(system, step, records)
     alive = records[records.fate <= Fate.EVALUATED]
     network = last.observations.network if last else None
     if not (
@@ -68,6 +72,15 @@ def batch_of(system: System, step: int, records: Records, last: Batch | None = N
     return Batch(step, records, system.observations(alive.value, network, alive.error_std))
 
 
+def _with_noise(system: System, step: int, records: Records) -> Records:
+    """The records with errors added. Their clean values become the truth, where none is given."""
+    options = system.settings.observations
+    draw = Draw(system.dynamics.streams, "added noise", step, np.zeros(1, np.int64))
+    errors = Law(options.errors, options.degrees_of_freedom).sample(draw, len(records))[0]
+    truth = np.where(np.isnan(records.truth), records.value, records.truth)
+    return replace(records, value=records.value + records.error_std * errors, truth=truth)
+
+
 class Files(Source):
     """One cycle for each model step at which the files have an observation."""
 
@@ -77,6 +90,8 @@ class Files(Source):
         name, settings, dynamics = system.experiment.name, system.settings, system.dynamics
         paths = _paths(system)
         label = str(paths[0]) if len(paths) == 1 else f"{name}: observations.file"
+        if settings.observations.start_at_first:
+            dynamics.clock = _clock_from_first(system, paths)
         records = read_observations(paths, settings.observations, dynamics.grid, dynamics.clock)
         early = int(np.count_nonzero(records.step < 0))
         if early:
@@ -117,6 +132,19 @@ class Files(Source):
         for column in fields(past):
             digest.update(np.nan_to_num(getattr(past, column.name).astype(float)).tobytes())
         return digest.hexdigest()
+
+
+def _clock_from_first(system: System, paths: list[Path]) -> Clock:
+    """The clock whose step 0 is the earliest time in the files."""
+    from hpcda.observations.readers.earliest import earliest_time
+
+    clock, settings = system.dynamics.clock, system.settings
+    if settings.start_time:
+        raise InputError(
+            f"{system.experiment.name}: give start_time or observations.start_at_first, not both."
+        )
+    start = earliest_time(paths, settings.observations, system.dynamics.grid, clock)
+    return replace(clock, start=start)
 
 
 def _paths(system: System) -> list[Path]:

@@ -7,8 +7,9 @@ import numpy as np
 from hpcda.errors import InputError, suggest
 from hpcda.experiment.assembly import System
 from hpcda.experiment.loading import blaming
-from hpcda.models.base import Model
+from hpcda.models.base import Model, grid_of
 from hpcda.numerics.random import Draw
+from hpcda.numerics.regrid import regrid
 from hpcda.parallel.communicator import Communicator
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.parallel.layout import Layout
@@ -59,8 +60,9 @@ class Start:
         """The first true state, `(1, *model.shape)`."""
         if self.start == "truth":
             return self.spun_up(model, "truth", _ONE)
-        member = self.system.dynamics.streams.generator("true member", 0).integers(2**31, size=1)
-        return self._draw("truth", _ONE, member)
+        dynamics = self.system.dynamics
+        member = dynamics.streams.generator("true member", 0).integers(2**31, size=1)
+        return regrid(self._draw("truth", _ONE, member), dynamics.grid, grid_of(model))
 
     def spun_up(self, model: Model, purpose: str, ids: IntArray) -> Array:
         dynamics = self.system.dynamics

@@ -9,7 +9,9 @@ from hpcda.experiment.assembly import System
 from hpcda.experiment.loading import blaming
 from hpcda.experiment.sources import Batch, Source
 from hpcda.experiment.starting import Start
+from hpcda.models.base import grid_of
 from hpcda.numerics.random import Draw
+from hpcda.numerics.regrid import refinement, regrid
 from hpcda.observations.network import Network, mesh
 from hpcda.observations.records import Records
 from hpcda.parallel.communicator import Communicator
@@ -22,25 +24,30 @@ class Twin(Source):
     """The truth depends on the seed, never on the filter or the ensemble's size.
 
     The last rank, which has the fewest particles, runs it one window ahead of the others, so
-    that nobody waits for it.
+    that nobody waits for it. It may have a grid of its own: it is then observed on that grid,
+    takes the noise interpolated from the ensemble's, and is scored at the ensemble's points.
     """
 
     def __init__(self, system: System, start: Start) -> None:
         self._system, self._start = system, start
         settings, dynamics = system.settings, system.dynamics
         options = settings.observations
+        cycles = settings.cycles or options.synthetic_cycles
         with blaming(system.experiment.name):
-            if settings.cycles is None or options.error_std is None:
-                key = "cycles" if settings.cycles is None else "observations.error_std"
+            if cycles is None or options.error_std is None:
+                key = "cycles" if cycles is None else "observations.error_std"
                 raise InputError(f"{key} is missing: without observations.file, it is needed.")
             self._model = dynamics.variant(**settings.truth) if settings.truth else dynamics.model
-            if (tuple(self._model.shape), self._model.dt) != (
-                dynamics.grid.state_shape,
-                dynamics.model.dt,
-            ):
-                raise InputError("[truth] may change neither the model's shape nor its dt.")
-        self.cycles, self.longest_window = settings.cycles, options.every
-        network = _network(system)
+            self._grid = grid = grid_of(self._model)
+            ours = (dynamics.grid.periodic, dynamics.grid.fields, dynamics.model.dt)
+            if (grid.periodic, grid.fields, self._model.dt) != ours:
+                raise InputError("[truth] may not change the model's dt, its axes or its fields.")
+        self.cycles, self.longest_window = cycles, options.every
+        network = network_of(system)
+        self._true_network = network
+        if grid.shape != dynamics.grid.shape:
+            places = network.places * refinement(dynamics.grid, grid)
+            self._true_network = Network(grid, places, network.field)
         self.most_observations = count = len(network)
         self._template = system.observations(
             np.zeros(count), network, np.full(count, options.error_std)
@@ -69,17 +76,15 @@ class Twin(Source):
                 )
             if comm.rank == runner and cycle + 1 < self.cycles:
                 self._ahead = self._advance(truth, cycle + 1)
-            exact, errors, network = (
-                self._template.predict(truth)[0],
-                self._template.errors,
-                self._template.network,
-            )
+            exact = self._system.operator(self._true_network.sample(truth))[0]
+            errors, network = self._template.errors, self._template.network
             values = exact + errors.sample(Draw(dynamics.streams, "observe", step, _ONE))[0]
         steps = np.full(len(values), step)
         records = Records(
             steps, values, errors.std, exact, network.places, network.field, self._fates
         )
-        return Batch(step, records, replace(self._template, values=values), truth[0])
+        scored = regrid(truth, self._grid, dynamics.grid)[0]
+        return Batch(step, records, replace(self._template, values=values), scored)
 
     def fingerprint(self, cycles: int) -> str:
         return "twin"
@@ -95,11 +100,13 @@ class Twin(Source):
         for step in range(cycle * self.longest_window, (cycle + 1) * self.longest_window):
             self._model.step(truth, dynamics.clock.model_time(step))
             if dynamics.noise:
-                dynamics.noise.add(truth, Draw(dynamics.streams, "true noise", step, _ONE))
+                noise = np.zeros((1, *dynamics.grid.state_shape))
+                dynamics.noise.add(noise, Draw(dynamics.streams, "true noise", step, _ONE))
+                truth += regrid(noise, dynamics.grid, self._grid)
         return truth
 
 
-def _network(system: System) -> Network:
+def network_of(system: System) -> Network:
     """Every field, at every `stride`-th point or at `stations` scattered between the points."""
     options, grid = system.settings.observations, system.dynamics.grid
     if options.stations:

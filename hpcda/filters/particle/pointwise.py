@@ -1,0 +1,127 @@
+"""The pointwise filter for turbulent measurements, after Baehr and Pannekoucke (2009)."""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+from annotated_types import Le
+
+from hpcda.errors import InputError
+from hpcda.filters.particle.base import ParticleFilter
+from hpcda.filters.window import Dynamics, Window
+from hpcda.models.langevin import Langevin
+from hpcda.parallel.ensemble import Ensemble
+from hpcda.types import Array, NonNegative, Positive
+
+_WIND, _HEAT = 0, 1
+_RATE_OF_FIELD = [_WIND, _WIND, _WIND, _HEAT]
+#: The logarithms of C₀ε and of the temperature's diffusion start uniform, and stay, in this range.
+_LOWEST, _HIGHEST = math.log(1e-4), math.log(1e2)
+_AVERAGED = "samples averaged"
+
+
+@dataclass(kw_only=True)
+class Pointwise(ParticleFilter):
+    """Each particle is a Langevin process with its own mean, variance and dissipation rate ε:
+
+        dx = −D (x − m) dt / 2σ² + √D dW,        d ln D = √`intermittency` dW′.
+
+    D is C₀ε for the three wind components, with C₀ = `kolmogorov`; the temperature has its own.
+    The local mean m and variance σ² are running averages over `averaging` seconds. Given its
+    history of D, a particle's x is Gaussian, so it carries that law's centre and width, is
+    weighted by the exact likelihood, and draws its state from the law. The model's own mean,
+    time scale and noise are never read.
+    """
+
+    averaging: Positive = 10.0
+    intermittency: NonNegative = 0.2
+    kolmogorov: Positive = 2.1
+    # The states are drawn afresh in each cycle, so jitter could do nothing.
+    jitter: Annotated[NonNegative, Le(0)] = 0.0
+    jitter_variance: Annotated[NonNegative, Le(0)] = 0.0
+
+    needs_linear_gaussian = True
+    smallest_ensemble = 2
+
+    def check(self, dynamics: Dynamics, size: int, longest_window: int) -> None:
+        if not isinstance(dynamics.model, Langevin):
+            raise InputError(
+                "filter 'pointwise' needs model.name = 'langevin'. See the preset "
+                "turbulence-pointwise."
+            )
+        if dynamics.estimated:
+            raise InputError(
+                "filter 'pointwise' estimates its own means and time scales: remove [parameters]."
+            )
+
+    def memory(self, size: int, local: int, variables: int, observations: int) -> int:
+        return local * 16 * variables
+
+    def forecast(self, ensemble: Ensemble, window: Window) -> None:
+        if not ensemble.carried:
+            _begin(ensemble, window)
+        held, dt = ensemble.carried, window.dynamics.model.dt
+        with ensemble.comm.timer("model"):
+            for step in range(window.start, window.end):
+                draws = window.draw("intermittency", ensemble.ids, step).normal(2)
+                logs = held["log_diffusion"] + math.sqrt(self.intermittency * dt) * draws
+                held["log_diffusion"] = logs = logs.clip(_LOWEST, _HIGHEST)
+                gained = dt * np.exp(logs).take(_RATE_OF_FIELD, axis=1)
+                # σ² is at least one step's gain, also before any has been measured.
+                decay = np.exp(-0.5 * gained / np.maximum(held["variance"], gained))
+                held["centre"] = held["mean"] + decay * (held["centre"] - held["mean"])
+                held["width"] = decay * decay * held["width"] + gained
+        _draw_states(ensemble, window)
+
+    def coast(self, ensemble: Ensemble, window: Window) -> None:
+        self.forecast(ensemble, window)
+
+    def analyse(self, ensemble: Ensemble, window: Window) -> None:
+        held, observations = ensemble.carried, window.observations
+        log_likelihood = np.zeros(len(ensemble.ids))
+        fields, errors = observations.network.field, observations.errors.std**2
+        for field, value, error in zip(fields, observations.values, errors, strict=True):
+            centre, width = held["centre"][:, field], held["width"][:, field]
+            innovation, expected = value - centre, width + error
+            log_likelihood -= 0.5 * (innovation**2 / expected + np.log(2 * math.pi * expected))
+            centre += innovation * width / expected
+            width *= error / expected
+        ensemble.reweight(log_likelihood)
+        self._average(held, window)
+        _draw_states(ensemble, window)
+        self._note(ensemble, window)
+
+    def _average(self, held: dict[str, Array], window: Window) -> None:
+        """Update m and σ² of the observed fields. Early on, all the samples count alike."""
+        observed = np.bincount(window.observations.network.field, minlength=4) > 0
+        counts = window.memory[_AVERAGED] = window.memory[_AVERAGED] + observed
+        forgotten = -math.expm1(-window.steps * window.dynamics.model.dt / self.averaging)
+        share = observed * np.maximum(forgotten, 1 / np.maximum(counts, 1))
+        anomaly = held["centre"] - held["mean"]
+        held["mean"] += share * anomaly
+        held["variance"] += share * ((1 - share) * anomaly**2 + held["width"] - held["variance"])
+
+    def _note(self, ensemble: Ensemble, window: Window) -> None:
+        held = ensemble.carried
+        estimates = np.hstack([np.exp(held["log_diffusion"]), held["mean"]])
+        wind, heat, *means = ensemble.moments(estimates)[0].tolist()
+        window.notes |= {"dissipation_rate": wind / self.kolmogorov, "temperature_diffusion": heat}
+        for name, mean in zip(Langevin.fields, means, strict=True):
+            window.notes[f"local_mean_{name}"] = mean
+
+
+def _begin(ensemble: Ensemble, window: Window) -> None:
+    """Every particle starts from the Gaussian that fits the starting ensemble."""
+    count = len(ensemble.ids)
+    mean, variance = ensemble.moments(ensemble.states[..., 0].astype(float))
+    uniform = window.draw("starting diffusion", ensemble.ids).uniform(2)
+    start = {"centre": mean, "width": variance, "mean": mean, "variance": variance}
+    ensemble.carried = {name: np.tile(values, (count, 1)) for name, values in start.items()}
+    ensemble.carried["log_diffusion"] = _LOWEST + (_HIGHEST - _LOWEST) * uniform
+    window.memory[_AVERAGED] = np.zeros(4)
+
+
+def _draw_states(ensemble: Ensemble, window: Window) -> None:
+    held, draws = ensemble.carried, window.draw("pointwise states", ensemble.ids).normal(4)
+    ensemble.states[..., 0] = held["centre"] + np.sqrt(held["width"]) * draws
