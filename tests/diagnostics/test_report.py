@@ -18,7 +18,7 @@ from hpcda.observations.records import Clock
 from hpcda.storage.journal import Piece
 from hpcda.storage.results import Header, write_results
 
-HOSTILE = "_a \"$\\x$\" <script>'&雨"
+HOSTILE = '_a "$\\x$" <script>\'&雨'
 BAND = {"lat": np.array([60.0, 50, 30]), "lon": np.array([340.0, 350, 0, 10])}
 GLOBE = Grid((3, 4), (False, False), coordinates=BAND)
 
@@ -60,7 +60,9 @@ def made_up(folder, grid, cycles, truth=True, dated=False, flat=False, **more):
     clock = Clock(datetime(2024, 1, 1), 1, 3600) if dated else Clock(0, 1)
     header = Header(grid, clock, "$m$", 4, (HOSTILE,) * ("parameter_mean" in more), experiment)
     folder.mkdir()
-    pieces = [Piece(name, (0,) * values.ndim, values) for name, values in variables.items() if cycles]
+    pieces = [
+        Piece(name, (0,) * values.ndim, values) for name, values in variables.items() if cycles
+    ]
     lengths = {"time": cycles, "observation": len(more.get("observation_fate", ()))}
     write_results(folder / "results.nc", header, lengths, pieces)
     summary = {"status": "failed", "error": HOSTILE, "warnings": ["<b>careful"]}
@@ -120,7 +122,9 @@ def test_maps_show_the_fields_with_north_up(tmp_path):
     fields = made_up(tmp_path / "run", even, 2)
     with Run(tmp_path / "run") as run, styled():
         images = [axes.images[0] for axes in state_maps(run).axes if axes.images]
-    truth, mean, spread = (fields[name][-1] for name in ("truth", "analysis_mean", "analysis_spread"))
+    truth, mean, spread = (
+        fields[name][-1] for name in ("truth", "analysis_mean", "analysis_spread")
+    )
     for image, expected in zip(images, (truth, mean, mean - truth, spread), strict=True):
         np.testing.assert_array_equal(image.get_array(), expected[::-1])
         assert (image.origin, *image.get_extent()) == ("lower", 335, 375, 35, 65)

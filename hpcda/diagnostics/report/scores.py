@@ -147,7 +147,11 @@ def cost_picture(runs: Sequence[Run]) -> Picture:
     if alone:
         times = seconds[0, spent]
         bars = panel.barh([PHASES[at] for at in spent], times, 0.7, color=BLUE)
-        panel.bar_label(bars, [f"{t:,.{0 if t > 100 else 2}f} s, {t / times.sum():.0%}" for t in times], padding=5)
+        panel.bar_label(
+            bars,
+            [f"{t:,.{0 if t > 100 else 2}f} s, {t / times.sum():.0%}" for t in times],
+            padding=5,
+        )
         panel.margins(x=0.14)
     else:
         left = np.zeros(len(runs))
