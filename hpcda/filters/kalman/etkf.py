@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcda.filters.base import Filter
 from hpcda.filters.local import inflation
-from hpcda.filters.local.letkf import update
+from hpcda.filters.local.letkf import kalman_only, update
 from hpcda.filters.local.likelihood import Gaussians, linearised
 from hpcda.filters.local.region import Patch
 from hpcda.filters.window import Window
@@ -47,7 +47,9 @@ class ETKF(Filter):
         alarm = inflation.alarms(window, 1)
         with ensemble.transposed() as block:
             states = np.array(block.values.reshape(ensemble.size, -1).T, np.float64, order="C")
-            update(states[None], everything, gaussians, np.ones(1), self.inflation, alarm)
+            update(
+                states[None], everything, gaussians, kalman_only(everything), self.inflation, alarm
+            )
             if self.rotate:
                 inflation.rotation(window, ensemble.size).apply(states)
             block.values = states.T.reshape(block.values.shape)
@@ -71,13 +73,15 @@ def _equivalent_observations(ensemble: Ensemble, observations: Observations) -> 
     groups = np.zeros((len(starts), size + 1, size + 1 + len(inflation.SCALES)))
     for group, start in zip(groups, starts, strict=True):
         some = observations[first + start : first + start + length]
-        anomalies, innovations, evidence = linearised(some, _by_row(block[:, start:][:, :length]))
-        triangle = np.linalg.qr(np.column_stack([anomalies, innovations]), mode="r")
+        part = linearised(some, _by_row(block[:, start : start + length]))
+        scaled = np.hstack([part.anomalies, part.innovations]) * np.sqrt(part.precisions)
+        triangle = np.linalg.qr(scaled, mode="r")
         group[: len(triangle), : size + 1] = triangle
-        group[0, size + 1 :] = evidence.sum(axis=0)
+        group[0, size + 1 :] = part.evidence.sum(axis=0)
     bounds = [-(-bound // length) for bound in transpose.bounds]
     table = np.concatenate(ensemble.comm.concatenate(groups, bounds))
-    return Gaussians(table[:, :size].copy(), table[:, size].copy(), table[:, size + 1 :].copy())
+    anomalies, innovations, evidence = (part.copy() for part in np.hsplit(table, [size, size + 1]))
+    return Gaussians(anomalies, np.ones_like(innovations), innovations, evidence)
 
 
 def _by_row(block: Array) -> Array:

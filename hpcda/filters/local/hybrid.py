@@ -1,19 +1,19 @@
-"""A local particle transform and the LETKF, sharing the likelihood as the ensemble allows."""
+"""A local particle transform and the LETKF, which share the likelihood as the ensemble allows."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from hpcda.filters.local.base import LocalFilter
-from hpcda.filters.local.letkf import kalman_stage
+from hpcda.filters.local.letkf import Split, kalman_only, update_region
 from hpcda.filters.local.likelihood import moment_matched
-from hpcda.filters.local.particle_update import bearable_power, normalised, second_order_transform
-from hpcda.filters.local.region import Region, localised
+from hpcda.filters.local.particle_update import bearable_power, normalised, skewness
+from hpcda.filters.local.region import Patch, localised
 from hpcda.filters.window import Window
-from hpcda.numerics import rows
 from hpcda.parallel.ensemble import Ensemble
-from hpcda.types import Array, Fraction, Positive, Whole
+from hpcda.types import Array, NonNegative, Positive, Whole
 
+#: A forecast counts as non-Gaussian where its squared skewness is this many times chance's.
 SKEWED = 2.0
 GROWTH = 2.0
 FINAL = 1.0
@@ -21,12 +21,27 @@ FINAL = 1.0
 
 @dataclass(kw_only=True)
 class Hybrid(LocalFilter):
-    """p(y | x) = p^a · p^(1 − a): particles take the first factor and the LETKF the second."""
+    """p(y | x) = pᵃ·p¹⁻ᵃ: at each point, weights take the first factor and the LETKF the second.
 
+    The split a is zero where the forecast looks Gaussian. Elsewhere it is as large as keeps
+    1/ESS − 1/N, the sampling variance that the weights add, within `tolerance`. The LETKF takes
+    each observation in its `moment_matched` form, and so sees the true operator and error law.
+
+    If a perfect model has made the whole forecast skewed, most of the likelihood is first applied
+    in stages to the window's start, when the ensemble was still Gaussian, and the window is run
+    again after each.
+    """
+
+    #: Left out, it adapts to each place and cycle.
     inflation: Positive | None = None
     rotate: bool = True
-    least_ess: Fraction = 0.4
+    tolerance: NonNegative = 0.01
     reruns: Whole = 3
+
+    def memory(self, size: int, local: int, variables: int, observations: int) -> int:
+        return super().memory(size, local, variables, observations) + local * (
+            variables + 2 * observations
+        )
 
     def forecast(self, ensemble: Ensemble, window: Window) -> None:
         if self.reruns and window.steps and window.dynamics.noise is None:
@@ -34,60 +49,60 @@ class Hybrid(LocalFilter):
         window.advance(ensemble)
 
     def analyse(self, ensemble: Ensemble, window: Window) -> None:
-        start, left = ensemble.carried.pop("start", None), 1.0
-        if start is not None and _window_is_nonlinear(ensemble, window):
-            left = self._smooth(ensemble, window, start)
-        with localised(ensemble, window, self.radius) as region:
-            split = self._particle_stage(region, left)
-        with localised(ensemble, window, self.radius) as region:
-            gaussians = moment_matched(region.observations, region.sampled)
-            power = left * (1 - split)
-            kalman_stage(region, window, gaussians, power, self.inflation, self.rotate)
-            window.notes["particle_share"] = left * float(region.block.join(split).mean())
+        start, power = ensemble.carried.pop("start", None), 1.0
+        window.notes["reruns"] = 0
+        if start is not None and _mean_skewness(ensemble) > SKEWED:
+            power = self._smooth(ensemble, window, start)
+        self._blend(ensemble, window, power)
 
     def _smooth(self, ensemble: Ensemble, window: Window, start: Array) -> float:
-        shares = GROWTH ** np.arange(self.reruns + 1.0)
-        shares[-1] = FINAL * shares[-2]
-        shares /= shares.sum()
+        """Update the window's `start` and run it again, in stages; return the power left over."""
+        powers = GROWTH ** np.arange(self.reruns + 1.0)
+        powers[-1] = FINAL * powers[-2]
+        powers /= powers.sum()
         factor = None if self.inflation is None else 1.0
-        for share in shares[:-1]:
+        for power in powers[:-1]:
             sampled = window.observations.network.sample(ensemble.states)
             ensemble.states = start
             with localised(ensemble, window, self.radius, sampled) as region:
                 gaussians = moment_matched(region.observations, region.sampled)
-                kalman_stage(region, window, gaussians, share, factor, rotate=False)
+                update_region(
+                    region,
+                    window,
+                    gaussians,
+                    factor,
+                    False,
+                    lambda p, power=power: kalman_only(p, power),
+                )
             ensemble.states = start.copy()
             window.advance(ensemble)
-        return shares[-1]
+            window.notes["reruns"] += 1
+        return powers[-1]
 
-    def _particle_stage(self, region: Region, power: float) -> Array:
-        split, logs = np.zeros(len(region.block.points)), power * region.log_likelihoods()
-        terms = np.column_stack([skewness(region.sampled), np.ones(len(logs))])
-        for patch, states in region.patches():
-            skewed, seen = patch.total(terms).T
-            chosen = np.flatnonzero(skewed > SKEWED * seen)
-            if len(chosen):
-                local = patch.total(logs)[chosen]
-                share = np.maximum(SKEWED * seen[chosen] / skewed[chosen], self.least_ess)
-                powers = split[region.rows(patch)][chosen] = bearable_power(local, share)
-                moved = states[chosen]
-                second_order_transform(moved, normalised(powers[:, None] * local))
-                states[chosen] = moved
-        return split
+    def _blend(self, ensemble: Ensemble, window: Window, power: float) -> None:
+        """Take the likelihood to this `power`: by weights where they help, then by the LETKF."""
+        with localised(ensemble, window, self.radius) as region:
+            logs = power * region.log_likelihoods()
+            terms = np.column_stack([skewness(region.sampled), np.full(len(logs), SKEWED)])
+            splits = np.zeros(len(region.block.points))
 
+            def split(patch: Patch) -> Split:
+                skewed, chance = patch.total(terms).T
+                if not (skewed > chance).any():
+                    return kalman_only(patch, power)
+                excess = np.maximum(skewed - chance, 0) / np.maximum(skewed, 1e-300)
+                least_ess = 1 / (1 + self.tolerance * ensemble.size * excess)
+                local = patch.total(logs)
+                a = splits[region.rows(patch)] = bearable_power(local, least_ess)
+                return Split(normalised(a[:, None] * local), power * (1 - a))
 
-def skewness(values: Array) -> Array:
-    """Each row's squared skewness, over its expectation for N Gaussian numbers."""
-    size = values.shape[1]
-    anomalies = values - values.mean(axis=1, keepdims=True)
-    squares = anomalies**2
-    anomalies /= np.sqrt(np.maximum(squares.mean(axis=1, keepdims=True), np.finfo(float).tiny))
-    third = rows.dot(anomalies**2, anomalies) / size
-    return third**2 * (size + 1) * (size + 3) / (6 * max(size - 2, 1))
+            gaussians = moment_matched(region.observations, region.sampled)
+            update_region(region, window, gaussians, self.inflation, self.rotate, split)
+            window.notes["particle_share"] = power * float(region.block.join(splits).mean())
 
 
-def _window_is_nonlinear(ensemble: Ensemble, window: Window) -> bool:
+def _mean_skewness(ensemble: Ensemble) -> float:
     with ensemble.transposed() as block:
         values = np.array(block.values.T, np.float64, order="C")
         local = skewness(values.reshape(-1, ensemble.size)).reshape(values.shape[:2])
-        return bool(block.join(local).mean() > SKEWED)
+        return float(block.join(local).mean())

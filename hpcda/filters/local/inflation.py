@@ -19,16 +19,17 @@ from hpcda.types import Array
 
 SAMPLING = 0.5
 SCALES = 2 ** (np.arange(6) / 2)
+BETWEEN_SCALES = np.sqrt(SCALES[1:] * SCALES[:-1])
 #: −ln of the prior odds of each scale against the first.
 SURPRISE = np.array([0, 7.0, 8.0, 11.0, 14.0, 17.0])
 #: The scale whose evidence is summed over the cycles, and the most that is carried over.
 WATCHED, CARRIED = 2, 5.0
 
 
-def gaussian_evidence(variance: Array, innovations: Array) -> Array:
+def gaussian_evidence(variance: Array, squared_innovation: Array) -> Array:
     """ln p(y | scale) − ln p(y | 1), `(m, scales)`, from a forecast in units of the error."""
     total = 1 + variance[:, None] * SCALES**2
-    logs = -0.5 * (np.log(total) + innovations[:, None] ** 2 / total)
+    logs = -0.5 * (np.log(total) + squared_innovation[:, None] / total)
     return logs - logs[:, :1]
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hpcda.filters.local.particle_update import second_order_transform
 from hpcda.numerics.jit import kernel
 from hpcda.numerics.tridiagonal import (
     FAST,
@@ -21,9 +22,12 @@ def kalman_update(
     start: IntArray,
     index: Array,
     taper: Array,
-    power: Array,
     anomalies: Array,
+    precisions: Array,
     innovations: Array,
+    column: IntArray,
+    power: Array,
+    roots: Array,
 ) -> Array:
     """x ← x̄ + x′ᵀA⁻¹Yᵀd + A^(−½)x′ in place, with A = I + YᵀY, for `states`, `(points, fields, N)`.
 
@@ -51,10 +55,19 @@ def kalman_update(
         rows, order, few = table[:count], min(count, size), count < size
         for row in range(count):
             source = index[first + row]
-            root = np.sqrt(power[point] * taper[first + row] / (size - 1))
-            misfit[row] = root * innovations[source]
+            precision = power[point] * taper[first + row] * precisions[source, column[point]]
+            scale = np.sqrt(precision / (size - 1))
+            misfit[row] = scale * innovations[source, column[point]]
             for member in range(size):
-                rows[row, member] = root * anomalies[source, member]
+                rows[row, member] = scale * anomalies[source, member]
+        if len(roots) and roots[point].min() < roots[point].max():
+            second_order_transform(rows, roots[point])
+            second_order_transform(states[point], roots[point])
+            for row in range(count):
+                mean = rows[row].sum() / size
+                misfit[row] -= mean
+                for member in range(size):
+                    rows[row, member] -= mean
         gram = storage[: order * order].reshape(order, order)
         if few:
             np.dot(rows, rows.T, gram)

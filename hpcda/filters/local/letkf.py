@@ -1,6 +1,8 @@
 """The local ensemble transform Kalman filter."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,25 +31,38 @@ class LETKF(LocalFilter):
     def analyse(self, ensemble: Ensemble, window: Window) -> None:
         with localised(ensemble, window, self.radius) as region:
             gaussians = linearised(region.observations, region.sampled)
-            kalman_stage(region, window, gaussians, 1.0, self.inflation, self.rotate)
+            update_region(region, window, gaussians, self.inflation, self.rotate)
 
 
-def kalman_stage(
+class Split(NamedTuple):
+    """How a patch takes the likelihood: particle `weights` first, then a Kalman update.
+
+    `weights` is `(points, N)`, or empty. `power`, `(points,)`, is the Kalman update's share.
+    """
+
+    weights: Array
+    power: Array
+
+
+def kalman_only(patch: Patch, power: float = 1.0) -> Split:
+    return Split(np.empty((0, 0)), np.full(len(patch.points), power))
+
+
+def update_region(
     region: Region,
     window: Window,
     gaussians: Gaussians,
-    power: Array | float,
     factor: float | None,
     rotate: bool,
+    split: Callable[[Patch], Split] = kalman_only,
 ) -> None:
-    """Update a region with the likelihood to a `power`, one for all its points or one for each."""
+    """Update, inflate and rotate each patch of a region."""
     size, points = region.sampled.shape[1], region.block.points
-    powers = np.broadcast_to(power, len(points))
     rotation = inflation.rotation(window, size) if rotate else None
     alarms = inflation.alarms(window, window.dynamics.grid.points if factor is None else 0)
     for patch, states in region.patches():
         place = slice(patch.points.start, patch.points.stop)
-        update(states, patch, gaussians, powers[region.rows(patch)], factor, alarms[place])
+        update(states, patch, gaussians, split(patch), factor, alarms[place])
         if rotation:
             rotation.apply(states.reshape(-1, size))
     if factor is None:
@@ -58,21 +73,21 @@ def update(
     states: Array,
     patch: Patch,
     gaussians: Gaussians,
-    power: Array,
+    split: Split,
     factor: float | None,
     alarms: Array,
 ) -> None:
     """Update `states`, `(points, fields, N)`, and inflate them by `factor`, or else adaptively."""
-    seen = patch.start, patch.index, patch.taper
+    seen = patch.start, patch.index, patch.taper, *gaussians[:3]
+    roots = np.sqrt(split.weights)
     if factor is not None:
-        kalman_update(states, *seen, power.copy(), gaussians.anomalies, gaussians.innovations)
+        kalman_update(states, *seen, np.zeros(len(states), np.int64), split.power, roots)
         inflation.inflate(states, factor)
         return
     # To widen the forecast is to narrow the errors by as much, and widen the analysis.
     scale = inflation.prior_scale(patch.total(gaussians.evidence), alarms)
+    column = np.searchsorted(inflation.BETWEEN_SCALES[: gaussians.precisions.shape[1] - 1], scale)
     limit = inflation.spreads(states)
-    signal = kalman_update(
-        states, *seen, power * scale**2, gaussians.anomalies, gaussians.innovations
-    )
+    signal = kalman_update(states, *seen, column, split.power * scale**2, roots)
     factors = scale * inflation.sampling_factor(signal, states.shape[2])
     inflation.inflate_within(states, factors, limit)

@@ -11,27 +11,34 @@ from hpcda.observations.observations import Observations
 from hpcda.types import Array
 
 # Quadrature nodes, in forecast standard deviations: 0.09 apart at the centre, and out to ±20.
-_NODES = 2 * np.sinh(np.linspace(-3, 3, 129))
-_PRIORS = np.exp(-0.5 * (_NODES[:, None] / SCALES) ** 2) * np.gradient(_NODES)[:, None]
-_PRIORS /= _PRIORS.sum(axis=0)
+_NODES = 2 * np.sinh(np.linspace(-3, 3, 129))[:, None]
+
+
+def _normal(std: Array) -> Array:
+    masses = np.exp(-0.5 * (_NODES / std) ** 2) * np.gradient(_NODES, axis=0)
+    return masses / masses.sum(axis=0)
+
+
 # A tenth of the forecast is taken to be twice as wide, so that a far mode is not ruled out.
-_FORECAST = 0.9 * _PRIORS[:, 0] + 0.1 * _PRIORS[:, 2]
-_MOMENTS = _FORECAST[:, None] * _NODES[:, None] ** np.arange(3)
-_PRECISION = 1 / _MOMENTS[:, 2].sum()
-#: Added to each observed variance, as a share of the forecast's. A sharper observation would
-#: be trusted further than a small ensemble's correlations deserve.
+_FORECASTS = 0.9 * _normal(SCALES) + 0.1 * _normal(2 * SCALES)
+_INTEGRANDS = np.hstack([_normal(SCALES), *(_FORECASTS * _NODES**order for order in range(3))])
+_VARIANCES = (_FORECASTS * _NODES**2).sum(axis=0)
+#: Added to each observation's variance, as a share of the forecast's. A sharper observation
+#: would be trusted further than a small ensemble's correlations deserve.
 FLOOR = 0.1
 _BATCH = 512
 
 
 class Gaussians(NamedTuple):
-    """Linear observations with errors of unit variance.
+    """Linear observations with Gaussian errors.
 
-    `anomalies` is `(m, N)`, `innovations` is `(m,)`, and `evidence` is `(m, scales)`: the log
-    likelihood if the forecast's spread were multiplied by each of `SCALES`, less the first's.
+    `anomalies` is `(m, N)`. `evidence`, `(m, scales)`, is the log likelihood if the forecast's
+    spread were multiplied by each of `SCALES`, less the first's. `precisions` and `innovations`
+    have one column, or one for each scale.
     """
 
     anomalies: Array
+    precisions: Array
     innovations: Array
     evidence: Array
 
@@ -41,41 +48,42 @@ def linearised(observations: Observations, sampled: Array) -> Gaussians:
 
     `sampled`, `(m, N)`, holds the members' values before the operator.
     """
-    std = observations.errors.std
-    anomalies = np.array(observations.operator(sampled.T).T, np.float64, order="C")
-    mean = anomalies.mean(axis=1)
-    anomalies -= mean[:, None]
-    anomalies /= std[:, None]
-    innovations = (observations.values - mean) / std
-    variance = rows.dot(anomalies, anomalies) / (sampled.shape[1] - 1)
-    return Gaussians(anomalies, innovations, gaussian_evidence(variance, innovations))
+    predicted = np.ascontiguousarray(observations.operator(sampled.T).T, np.float64)
+    mean, anomalies, variance = _moments(predicted)
+    precisions, innovations = observations.errors.std**-2.0, observations.values - mean
+    evidence = gaussian_evidence(precisions * variance, precisions * innovations**2)
+    return Gaussians(anomalies, precisions[:, None], innovations[:, None], evidence)
 
 
 def moment_matched(observations: Observations, sampled: Array) -> Gaussians:
     """The Gaussian observation of z that has the same effect on z's mean and variance.
 
     z is the value before the operator. If the true likelihood takes it from the mean 0 and the
-    precision p to the mean a and the variance v, found by quadrature, then so does an observation
-    of precision t = 1/v − p and value a(t + p)/t.
+    variance b to the mean a and the variance v, found by quadrature, then so does an observation
+    of precision t = 1/v − 1/b and value a(1 + 1/bt).
     """
     if observations.linear_gaussian:
         return linearised(observations, sampled)
-    mean = sampled.mean(axis=1)
-    anomalies = sampled - mean[:, None]
-    std = np.sqrt(rows.dot(anomalies, anomalies) / (sampled.shape[1] - 1))
-    moments, evidence = np.empty((len(mean), 3)), np.empty((len(mean), len(SCALES)))
+    mean, anomalies, variance = _moments(sampled)
+    std = np.sqrt(variance)[:, None]
+    integrals = np.empty((len(mean), _INTEGRANDS.shape[1]))
     for first in range(0, len(mean), _BATCH):
         part = slice(first, first + _BATCH)
         some = observations[part] if len(mean) > _BATCH else observations
-        values = mean[part, None] + std[part, None] * _NODES
-        likelihoods = np.exp(relative_log_likelihoods(some, values))
-        moments[part] = rows.multiply(likelihoods, _MOMENTS)
-        evidence[part] = np.log(rows.multiply(likelihoods, _PRIORS))
-    shift = moments[:, 1] / moments[:, 0]
-    variance = moments[:, 2] / moments[:, 0] - shift**2
+        logs = relative_log_likelihoods(some, mean[part, None] + std[part] * _NODES.T)
+        integrals[part] = rows.multiply(np.exp(logs), _INTEGRANDS)
+    evidence, mass, first_moment, second_moment = np.split(integrals, 4, axis=1)
+    shift = first_moment / mass
+    narrowed = np.maximum(second_moment / mass - shift**2, 1e-12)
     # An observation that widens z, by making it bimodal, can only move its mean here.
-    precision = np.maximum(1 / variance.clip(1e-12) - _PRECISION, 1e-3)
-    value = shift * (precision + _PRECISION) / precision
-    root = 1 / np.sqrt(1 / precision + FLOOR)
-    anomalies *= (root / np.where(std > 0, std, np.inf))[:, None]
-    return Gaussians(anomalies, root * value, evidence - evidence[:, :1])
+    precisions = np.maximum(1 / narrowed - 1 / _VARIANCES, 1e-3 / _VARIANCES)
+    innovations = shift * (1 + 1 / (_VARIANCES * precisions))
+    precisions = 1 / (1 / precisions + FLOOR * _VARIANCES)
+    anomalies /= np.where(std > 0, std, np.inf)
+    return Gaussians(anomalies, precisions, innovations, np.log(evidence / evidence[:, :1]))
+
+
+def _moments(values: Array) -> tuple[Array, Array, Array]:
+    mean = values.mean(axis=1)
+    anomalies = values - mean[:, None]
+    return mean, anomalies, rows.dot(anomalies, anomalies) / (values.shape[1] - 1)

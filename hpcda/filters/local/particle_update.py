@@ -3,6 +3,7 @@
 import numpy as np
 
 from hpcda.numerics.jit import kernel
+from hpcda.numerics.tridiagonal import FAST
 from hpcda.types import Array
 
 
@@ -40,20 +41,45 @@ def bearable_power(logs: Array, share: Array) -> Array:
     return powers
 
 
-def second_order_transform(states: Array, weights: Array) -> None:
-    """Give equally weighted `states`, `(points, fields, N)`, the moments that `weights` imply.
+@kernel(fastmath=FAST)
+def second_order_transform(rows: Array, roots: Array) -> None:
+    """Give equally weighted `rows`, `(k, N)`, the moments that the weights w = `roots`² imply.
 
     The mean becomes m = Σwx, and the sample covariance Σw(x − m)(x − m)ᵀ/(1 − Σw²) (Tödter and
     Ahrens 2015, made unbiased). The vector u = √w·(x − m) has that length and is orthogonal to
     √w, so the plane rotation that takes √w to (1, ..., 1)/√N makes anomalies of it. This costs N
-    where the symmetric root costs N³, and is likewise smooth in w and the identity at equal weights.
+    where the symmetric root costs N³, and it too is smooth in w and does nothing if w is even.
     """
-    size = states.shape[2]
-    weights = weights[:, None]
-    roots, even = np.sqrt(weights), size**-0.5
-    mean = (weights * states).sum(axis=2, keepdims=True)
-    anomalies = roots * (states - mean)
-    turned = anomalies.sum(axis=2, keepdims=True) / (1 / even + roots.sum(axis=2, keepdims=True))
-    anomalies -= turned * (roots + even)
-    unbias = np.maximum(1 - (weights**2).sum(axis=2, keepdims=True), 1e-12)
-    states[...] = mean + anomalies * np.sqrt((size - 1) / unbias)
+    size = len(roots)
+    even, total, squares = 1 / np.sqrt(size), 0.0, 0.0
+    for member in range(size):
+        total += roots[member]
+        squares += roots[member] ** 4
+    scale = np.sqrt((size - 1) / max(1 - squares, 1e-12))
+    for row in range(len(rows)):
+        mean = along = 0.0
+        for member in range(size):
+            mean += roots[member] ** 2 * rows[row, member]
+            along += roots[member] * rows[row, member]
+        turned = (along - mean * total) / (1 / even + total)
+        for member in range(size):
+            root = roots[member]
+            rows[row, member] = mean + scale * (
+                root * (rows[row, member] - mean) - turned * (root + even)
+            )
+
+
+@kernel(fastmath=FAST)
+def skewness(rows: Array) -> Array:
+    """The squared skewness of each of `rows`, `(k, N)`, over its mean for N Gaussian numbers."""
+    size, out = rows.shape[1], np.zeros(len(rows))
+    chance = 6 * max(size - 2, 1) / ((size + 1) * (size + 3))
+    for row in range(len(rows)):
+        mean, second, third = rows[row].sum() / size, 0.0, 0.0
+        for member in range(size):
+            anomaly = rows[row, member] - mean
+            second += anomaly**2
+            third += anomaly**3
+        if second > 1e-100:
+            out[row] = size * (third / second) ** 2 / second / chance
+    return out
