@@ -4,6 +4,8 @@
 MODELS = {
     "barotropic": "hpcda.models.barotropic:Barotropic",
     "burgers": "hpcda.models.burgers:Burgers",
+    "channel": "hpcda.models.channel:Channel",
+    "external": "hpcda.models.external:External",
     "langevin": "hpcda.models.langevin:Langevin",
     "linear": "hpcda.models.linear:Linear",
     "lorenz63": "hpcda.models.lorenz63:Lorenz63",

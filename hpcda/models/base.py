@@ -29,6 +29,8 @@ class Model:
     spin_up: int = 0
     #: Constructor arguments whose attributes `step` also accepts with one value per member.
     batched_parameters: tuple[str, ...] = ()
+    #: Whether `step` rightly changes nothing, as in a random walk. Only `check_model` asks.
+    stationary: bool = False
 
     def step(self, states: Array, time: float) -> None:
         """Advance `states`, `(k, *shape)`, from `time` by `dt`, in place."""

@@ -26,12 +26,13 @@ class Linear(Model):
         if rows and size and size != rows:
             raise InputError(f"model.size is {size}, but model.matrix has {rows} rows.")
         self.shape, self.dt = (rows or size or 1,), dt
+        self.stationary = np.array_equal(self.matrix, np.eye(rows) if rows else 1)
         self._transpose = self.matrix.T.copy()
 
     def step(self, states: Array, time: float) -> None:
         if self.matrix.ndim:
             states[...] = _product(np.ascontiguousarray(states), self._transpose)
-        elif self.matrix != 1:
+        elif not self.stationary:
             states *= float(self.matrix)
 
     def adjoint(self, states: Array, cotangents: Array, time: float) -> Array:

@@ -1,0 +1,170 @@
+"""Checks that a model keeps the promises on which the filters, and equal bits, rest."""
+
+import math
+import numbers
+from collections.abc import Iterator
+
+import numpy as np
+
+from hpcda.models.base import Model, provides
+from hpcda.types import Array
+
+LARGE_STATE = 10**6  # variables, beyond which the trial batch is kept as small as it can be
+ADJOINT_TOLERANCE = 1e-5
+
+
+class Doubt(str):
+    """A finding that need not stop a run: the model may be meant that way."""
+
+
+def check_model(model: Model, states: Array | None = None, time: float = 0.0) -> list[str]:
+    """What is wrong with the model, a sentence for each fault; an empty list if nothing is.
+
+    The trials take a few steps from `states`, `(k, *shape)` with k ≥ 2, or else from
+    `model.initial`. A pass is evidence, not proof.
+    """
+    findings = list(_description(model))
+    if findings:
+        return findings
+    doing = "initial"
+    try:
+        if states is None:
+            count = 2 if math.prod(model.shape) > LARGE_STATE else 5
+            draws = np.random.default_rng(0).standard_normal((count, *model.shape))
+            states = model.initial(draws.copy())
+            if np.shape(states) != draws.shape or not np.isfinite(states).all():
+                return [f"`initial` must return finite states of its draws' shape, {draws.shape}."]
+        states = np.array(states, np.result_type(np.asarray(states), np.float32), order="C")
+        for doing, trial in (("step", _step), ("constrain", _constrain), ("adjoint", _adjoint)):
+            if provides(model, doing) and not (doing == "adjoint" and findings):
+                findings += trial(model, states, time)
+        if not findings:
+            doing = "step"
+            findings += _parameters(model, states, time)
+    except Exception as error:
+        findings.append(f"`{doing}` raised {type(error).__name__}: {error}")
+    return findings
+
+
+def _description(model: Model) -> Iterator[str]:
+    shape, dt = getattr(model, "shape", None), getattr(model, "dt", None)
+    if not (isinstance(dt, numbers.Real) and 0 < float(dt) < math.inf):
+        yield f"`dt` must be a number above zero, not {dt!r}."
+    if not provides(model, "step"):
+        yield "There is no method step(self, states, time)."
+    sizes = list(shape) if isinstance(shape, tuple | list) else []
+    if not (sizes and all(isinstance(n, numbers.Integral) and int(n) > 0 for n in sizes)):
+        yield f"`shape` must be a tuple of positive sizes, like (40,), not {shape!r}."
+        return
+    if model.fields and (len(sizes) < 2 or len(model.fields) != sizes.pop(0)):
+        yield "`shape` must be the number of `fields`, and then the grid's sizes."
+        return
+    if np.shape(model.periodic) not in ((), (1,), (len(sizes),)):
+        yield f"`periodic` must be one answer, or one for each of the {len(sizes)} spatial axes."
+    lengths = [np.shape(values) for values in model.coordinates.values()]
+    if lengths and lengths != [(n,) for n in sizes]:
+        yield f"`coordinates` must give a value for each point of each axis, in order: {sizes}."
+
+
+def _stepped(model: Model, states: Array, time: float) -> Array:
+    states = states.copy()
+    model.step(states, time)
+    return states
+
+
+def _step(model: Model, states: Array, time: float) -> Iterator[str]:
+    together = states.copy()
+    returned = model.step(together, time)  # type: ignore[func-returns-value]
+    if isinstance(returned, np.ndarray) and not np.array_equal(returned, together, equal_nan=True):
+        yield "`step` returns new states, which are ignored. Write them back: states[...] = new."
+        return
+    if not np.isfinite(together).all():
+        cause = getattr(model, "last_failure", None) or "Is `dt` too large, or `initial` unfit?"
+        yield f"`step` gave values that are not finite. {cause}"
+        return
+    if np.array_equal(together, states) and not model.stationary:
+        yield Doubt(
+            "`step` left the states unchanged. It must work in place: states[...] = new, not "
+            "states = new. If nothing should move, set `stationary = True`."
+        )
+        return
+    alone = np.concatenate([_stepped(model, state[None], time) for state in states[::-1]])[::-1]
+    if not np.array_equal(_stepped(model, states, time), together):
+        yield (
+            "`step` gave two answers for the same states and time. It must draw no random numbers "
+            "(use [noise]) and keep nothing from earlier steps (put that in the state)."
+        )
+    elif not np.array_equal(alone, together):
+        gap = np.abs(alone - together).max() / np.abs(together).max()
+        if gap < 1e4 * np.finfo(states.dtype).eps:
+            yield Doubt(
+                f"`step` rounds differently in batches of other sizes (by {gap:.0e}), so the bits "
+                "will vary with the number of ranks. Apply matrices to one member at a time."
+            )
+        else:
+            yield "`step` mixes the members of a batch. Axis 0 counts them: check each `axis=`."
+
+
+def _constrain(model: Model, states: Array, time: float) -> Iterator[str]:
+    # An analysis can leave values of either sign, far from any that the model would make.
+    wild = states + 3 * (np.abs(states).max() or 1) * _noise(states, 1)
+    once = wild.copy()
+    returned = model.constrain(once)  # type: ignore[func-returns-value]
+    if isinstance(returned, np.ndarray) and not np.array_equal(returned, once, equal_nan=True):
+        yield "`constrain` returns new states, which are ignored. It must work in place."
+        return
+    twice, alone = once.copy(), wild.copy()
+    model.constrain(twice)
+    for state in alone:
+        model.constrain(state[None])
+    if not np.isfinite(once).all():
+        yield "`constrain` gave values that are not finite."
+    elif not np.allclose(twice, once, rtol=0, atol=1e-5 * np.abs(once).max()):
+        yield "`constrain` changes states that it has already constrained."
+    elif not np.array_equal(alone, once):
+        yield "`constrain` mixes the members of a batch."
+
+
+def _adjoint(model: Model, states: Array, time: float) -> Iterator[str]:
+    """The dot test ⟨Mᵀv, u⟩ = ⟨v, Mu⟩, with Mu by the best of three central differences."""
+    states = states.astype(float)
+    u, v = _noise(states, 2), _noise(states, 3)
+    given = states.copy(), v.copy()
+    back = model.adjoint(*given, time)
+    if np.shape(back) != states.shape:
+        yield f"`adjoint` must return an array of the states' shape, not {np.shape(back)}."
+        return
+    if not (np.array_equal(given[0], states) and np.array_equal(given[1], v)):
+        yield "`adjoint` must not change its arguments."
+    error = math.inf
+    for size in (np.abs(states).max() or 1) * np.array([1e-6, 1e-8, 1e-4]):
+        ahead, behind = (_stepped(model, states + sign * size * u, time) for sign in (1, -1))
+        terms = (v * (ahead - behind) / (2 * size)).reshape(len(states), -1)
+        gaps = terms.sum(axis=1) - (back * u).reshape(len(states), -1).sum(axis=1)
+        error = min(error, float(np.linalg.norm(gaps) / (np.linalg.norm(terms) or 1)))
+        if error < ADJOINT_TOLERANCE:
+            return
+    yield f"`adjoint` is not the transposed Jacobian of `step`: the dot test is {error:.0e} off."
+
+
+def _parameters(model: Model, states: Array, time: float) -> Iterator[str]:
+    for name in model.batched_parameters:
+        if not isinstance(value := getattr(model, name, None), numbers.Real):
+            yield f"`batched_parameters` names '{name}', which is not a number on the model."
+            continue
+        values = float(value) + 0.01 * (float(value) or 1) * np.arange(len(states))
+        try:
+            setattr(model, name, values)
+            together = _stepped(model, states, time)
+            alone = np.empty_like(states)
+            for row, one in enumerate(values):
+                setattr(model, name, float(one))
+                alone[row] = _stepped(model, states[row : row + 1], time)[0]
+        finally:
+            setattr(model, name, value)
+        if not np.allclose(together, alone, rtol=1e3 * np.finfo(states.dtype).eps, atol=0):
+            yield f"`step` does not give each member its own value of '{name}'."
+
+
+def _noise(states: Array, seed: int) -> Array:
+    return np.random.default_rng(seed).standard_normal(states.shape).astype(states.dtype)

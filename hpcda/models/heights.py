@@ -1,0 +1,95 @@
+"""Geopotential height on a band of latitudes: read from a file, or made up."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcda.errors import InputError, suggest
+from hpcda.types import Array
+
+GRAVITY = 9.80665  # m s⁻²
+FEWEST_POINTS = 5  # along either axis
+
+#: Units, without spaces or signs of powers -> metres of height in one of them.
+METRES = {"m2s-2": 1 / GRAVITY, "m2/s2": 1 / GRAVITY, "jkg-1": 1 / GRAVITY, "dam": 10.0}
+METRES |= dict.fromkeys(("m", "gpm", "metres", "meters"), 1.0)
+
+
+@dataclass(frozen=True)
+class Heights:
+    """`values` in metres, indexed [lat, lon]; both are in degrees, evenly spaced and rising."""
+
+    lat: Array
+    lon: Array
+    values: Array
+
+
+def idealised_heights(south: float, north: float) -> Heights:
+    """A westerly jet with waves 3 and 6 on it, at about 3°."""
+    lat = np.linspace(south, north, max(round((north - south) / 3) + 1, FEWEST_POINTS))
+    lon = np.arange(0.0, 360, 3)
+    across, along = np.linspace(0, np.pi, len(lat))[:, None], np.radians(lon)
+    waves = 80 * np.sin(3 * along) + 60 * np.cos(6 * along + across)
+    return Heights(lat, lon, 5500 + 350 * np.cos(across) + np.sin(across) ** 2 * waves)
+
+
+def read_heights(
+    path: Path, variable: str, index: Sequence[int], south: float, north: float
+) -> Heights:
+    """One field of a netCDF file. `index` picks along its other axes, in order; 0 by default."""
+    import xarray
+
+    if not path.is_file():
+        raise InputError(f"model.file: there is no file {path}.")
+    try:
+        with xarray.open_dataset(path, decode_times=False) as dataset:
+            if variable not in dataset.data_vars:
+                hint = suggest(variable, map(str, dataset.data_vars))
+                raise InputError(f"model.variable: {path} has no '{variable}'. {hint}")
+            field = _one_field(dataset[variable], index, path).load()
+    except InputError:
+        raise
+    except Exception as error:  # each of xarray's engines raises its own kinds
+        reason = str(error).partition("\n")[0][:100]
+        raise InputError(f"model.file: {path} cannot be read as netCDF ({reason}).") from None
+
+    units = str(field.attrs.get("units", ""))
+    factor = METRES.get(units.lower().translate(str.maketrans("²⁻", "2-", " *^.")))
+    if factor is None:
+        raise InputError(
+            f"model.variable: '{variable}' in {path} has the units '{units}', not those of "
+            "height (m, gpm, dam) or of geopotential (m2 s-2)."
+        )
+    lat, lon = (field[axis].to_numpy().astype(float) for axis in field.dims)
+    rows = (lat >= south - 1e-4) & (lat <= north + 1e-4)
+    columns = lon < lon[0] + 360 - 1e-4  # some files repeat the first meridian
+    lat, lon = lat[rows], lon[columns]
+    values = factor * field.to_numpy().astype(float)[np.ix_(rows, columns)]
+    if len(lat) < FEWEST_POINTS or not np.allclose(np.diff(lat), lat[1] - lat[0], rtol=0.02):
+        raise InputError(
+            f"{path} needs {FEWEST_POINTS} or more evenly spaced latitudes from model.south "
+            f"({south:g}) to model.north ({north:g}); it has {len(lat)} there."
+        )
+    if len(lon) < FEWEST_POINTS or not np.allclose(np.diff(lon), 360 / len(lon), rtol=1e-3):
+        raise InputError(f"{path}: the longitudes must go evenly round the whole globe.")
+    missing = ~(np.abs(values) < 1e6)
+    if missing.any():
+        raise InputError(f"{path}: '{variable}' has {missing.sum()} missing values in the channel.")
+    return Heights(lat, lon, values)
+
+
+def _one_field(array: Any, index: Sequence[int], path: Path) -> Any:
+    lat, lon = (
+        [axis for axis in array.dims if str(axis).lower() in names and axis in array.coords]
+        for names in (("lat", "latitude"), ("lon", "longitude"))
+    )
+    if not (lat and lon):
+        raise InputError(f"{path}: '{array.name}' needs lat and lon axes, but has {array.dims}.")
+    others = {axis: n for axis, n in array.sizes.items() if axis not in (lat[0], lon[0])}
+    picks = dict.fromkeys(others, 0) | dict(zip(others, index, strict=False))
+    if len(index) > len(others) or any(at >= others[axis] for axis, at in picks.items()):
+        raise InputError(f"model.index = {list(index)} is outside the axes of {path}: {others}.")
+    return array.isel(picks).sortby([lat[0], lon[0]]).transpose(lat[0], lon[0])
