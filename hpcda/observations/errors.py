@@ -1,18 +1,22 @@
 """Laws of observation errors. Each is scaled so that `std` is its standard deviation."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from hpcda.numerics import rows
+from hpcda.numerics.covariance import Covariance
 from hpcda.numerics.jit import kernel
 from hpcda.numerics.random import Draw
+from hpcda.observations.network import Network
 from hpcda.types import Array
 
 LawName = Literal["gaussian", "laplace", "student-t"]
+#: A term DHCHᵀD of a covariance of observations: C, H, and the diagonal of D.
+Term = tuple[Covariance, Network, Array]
 
 
 @dataclass(frozen=True)
@@ -70,7 +74,16 @@ class Errors:
 
     def scaled(self, factor: float) -> "Errors":
         """The errors whose covariance is `factor` × R."""
-        return Errors(self.std * math.sqrt(factor), self.law)
+        return replace(self, std=self.std * math.sqrt(factor))
+
+    @cached_property
+    def log_determinant(self) -> float:
+        """ln det R, or NaN if it is unknown."""
+        return 2 * float(np.log(self.std).sum())
+
+    def parts(self) -> tuple[list[Term], Array]:
+        """R, as the sum of some terms and a diagonal."""
+        return [], self.std**2
 
     def sample(self, draw: Draw) -> Array:
         return self.std * self.law.sample(draw, len(self.std))
@@ -98,7 +111,7 @@ class Errors:
 
     @cached_property
     def _constant(self) -> float:
-        return -float(np.log(self.std).sum()) - len(self.std) * math.log(2 * math.pi) / 2
+        return -(self.log_determinant + len(self.std) * math.log(2 * math.pi)) / 2
 
 
 @kernel()

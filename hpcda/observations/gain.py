@@ -1,6 +1,7 @@
 """S = HQHᵀ + R and K = QHᵀS⁻¹, for linear observations. S is a matrix only when it is small."""
 
 import math
+import weakref
 from abc import ABC, abstractmethod
 
 import numpy as np
@@ -8,11 +9,13 @@ import numpy as np
 from hpcda.errors import InputError
 from hpcda.numerics import rows
 from hpcda.numerics.covariance import Covariance
+from hpcda.numerics.solvers import PetscCG, SciPyCG, Solver
 from hpcda.observations.errors import Errors
 from hpcda.observations.network import Network
 from hpcda.types import Array
 
 CHOLESKY_LIMIT = 2000  # observations
+FORCED_CHOLESKY_LIMIT = 5000
 
 
 class Gain(ABC):
@@ -32,9 +35,9 @@ class Gain(ABC):
         """QHᵀv, `(k, *shape)`. With v = S⁻¹d this is Kd."""
         return self.noise.apply(self.network.spread(vectors))
 
-    def projected_noise(self, vectors: Array) -> Array:
-        """HQHᵀv."""
-        return self.network.sample(self.to_state(vectors))
+    def apply(self, vectors: Array) -> Array:
+        """Sv."""
+        return self.network.sample(self.to_state(vectors)) + self.errors.apply(vectors)
 
     def log_density(self, innovations: Array, solved: Array) -> Array:
         """ln N(d; 0, S), given d and S⁻¹d. The constants are left out if ln det S is unknown."""
@@ -50,7 +53,7 @@ class DiagonalGain(Gain):
 
     def __init__(self, noise: Covariance, network: Network, errors: Errors) -> None:
         super().__init__(noise, network, errors)
-        self._diagonal = self.projected_noise(np.ones((1, len(network))))[0] + errors.std**2
+        self._diagonal = self.apply(np.ones((1, len(network))))[0]
         self.log_determinant = float(np.log(self._diagonal).sum())
 
     def solve(self, innovations: Array) -> Array:
@@ -61,26 +64,21 @@ class FourierGain(Gain):
     """A regular lattice with equal errors, on which S is circulant."""
 
     def __init__(self, noise: Covariance, network: Network, errors: Errors) -> None:
-        from hpcda.numerics.fft import Basis
+        from hpcda.numerics.covariance_waves import Mixer
+        from hpcda.numerics.fft import basis_for
 
         super().__init__(noise, network, errors)
         assert network.lattice is not None
-        first = np.eye(1, len(network))
-        column = (self.projected_noise(first) + errors.apply(first)).reshape(network.lattice)
-        self.log_determinant = float(np.log(np.fft.fftn(column).real).sum())
-        self._basis = basis = Basis(network.lattice, network.grid.periodic, np.float64)
-        self._inverse = basis.per_coefficient(1 / (basis.period * np.fft.rfftn(column).real))
+        column = self.apply(np.eye(1, len(network))).reshape(network.lattice)
+        eigenvalues = np.fft.fftn(column).real
+        if not eigenvalues.min() > 0:
+            raise _singular()
+        self.log_determinant = float(np.log(eigenvalues).sum())
+        basis = basis_for(network.lattice, network.grid.periodic, np.float64)
+        self._mixer = Mixer(basis, np.fft.rfftn(column).real)
 
     def solve(self, innovations: Array) -> Array:
-        basis, solved = self._basis, np.empty(innovations.shape)
-        field = basis.field.reshape(-1)
-        for innovation, row in zip(innovations, solved, strict=True):
-            field[:] = innovation
-            basis.forward()
-            basis.coefficients *= self._inverse
-            basis.backward()
-            row[:] = field
-        return solved
+        return self._mixer.power(innovations, -1)
 
 
 class CholeskyGain(Gain):
@@ -88,23 +86,78 @@ class CholeskyGain(Gain):
 
     def __init__(self, noise: Covariance, network: Network, errors: Errors) -> None:
         super().__init__(noise, network, errors)
-        unit = np.eye(len(network))
-        batches = np.array_split(unit, math.ceil(len(unit) * network.grid.state_size / 2**20))
-        matrix = np.vstack([self.projected_noise(batch) for batch in batches]) + errors.apply(unit)
-        self._lower = np.linalg.cholesky(matrix)
+        count, batch = len(network), max(2**20 // network.grid.state_size, 1)
+        matrix = np.eye(count)
+        for first in range(0, count, batch):
+            matrix[first : first + batch] = self.apply(matrix[first : first + batch])
+        try:
+            self._lower = np.linalg.cholesky(matrix)
+        except np.linalg.LinAlgError:
+            raise _singular() from None
         self.log_determinant = 2 * float(np.log(self._lower.diagonal()).sum())
 
     def solve(self, innovations: Array) -> Array:
         return rows.solve_cholesky(self._lower, innovations)
 
 
-def make_gain(noise: Covariance, network: Network, errors: Errors) -> Gain:
-    """The quickest route that fits."""
-    if noise.white and network.distinct_points:
+class IterativeGain(Gain):
+    """Any network, by preconditioned conjugate gradients: PETSc's if it is there, else SciPy's."""
+
+    def __init__(self, noise: Covariance, network: Network, errors: Errors, solver: Solver) -> None:
+        from hpcda.observations.preconditioner import Preconditioner
+        from hpcda.parallel.petsc import start
+
+        super().__init__(noise, network, errors)
+        terms, diagonal = errors.parts()
+        inverse = Preconditioner(
+            network, [(noise, network, np.ones(len(network))), *terms], diagonal
+        )
+        myself = weakref.proxy(self)  # PETSc would hold a cycle that Python cannot see
+
+        def matrix(vector: Array) -> Array:
+            return myself.apply(vector[None])[0]
+
+        petsc = None if solver.route == "scipy" else start()
+        problem = (len(network), matrix, inverse, solver)
+        self.method = PetscCG(*problem, petsc) if petsc else SciPyCG(*problem)
+
+    def solve(self, innovations: Array) -> Array:
+        solved = np.full(innovations.shape, np.nan)
+        for innovation, row in zip(innovations, solved, strict=True):
+            if np.abs(innovation).max() < 1e100:  # a member that failed is dealt with elsewhere
+                row[:] = self.method.solve(np.array(innovation, float))
+        return solved
+
+
+def make_gain(
+    noise: Covariance, network: Network, errors: Errors, solver: Solver | None = None
+) -> Gain:
+    """The route that `solver` names, or else the quickest that fits."""
+    solver = solver or Solver()
+    route, count = solver.route, len(network)
+    if route == "auto" and noise.white and network.distinct_points and errors.independent:
         return DiagonalGain(noise, network, errors)
-    circulant = noise.spectrum is not None and network.lattice and np.ptp(errors.std) == 0
-    if circulant and len(network) > 32:
+    stationary = noise.spectrum is not None or (noise.white and noise.variance.ndim == 0)
+    circulant = stationary and network.lattice and np.ptp(errors.std) == 0
+    if route == "fft" and not circulant:
+        raise InputError(
+            "solver.route = 'fft' needs a regular lattice of equal errors on a periodic grid, with "
+            "one noise variance and no observation missing. Use solver.route = 'auto'."
+        )
+    if route == "cholesky" and count > FORCED_CHOLESKY_LIMIT:
+        raise InputError(
+            f"solver.route = 'cholesky' takes at most {FORCED_CHOLESKY_LIMIT:,} observations at a "
+            f"time, not {count:,}. Use solver.route = 'auto'."
+        )
+    if route == "fft" or (route == "auto" and circulant and count > 32):
         return FourierGain(noise, network, errors)
-    if len(network) > CHOLESKY_LIMIT:
-        raise InputError(f"an irregular network may have at most {CHOLESKY_LIMIT} observations.")
-    return CholeskyGain(noise, network, errors)
+    if route == "cholesky" or (route == "auto" and count <= CHOLESKY_LIMIT):
+        return CholeskyGain(noise, network, errors)
+    return IterativeGain(noise, network, errors, solver)
+
+
+def _singular() -> InputError:
+    return InputError(
+        "the observations' covariance HQHᵀ + R is singular to rounding: their errors are too small "
+        "beside the noise. Raise observations.error_std."
+    )

@@ -12,6 +12,7 @@ from hpcda.filters.kalman.ensemble_gain import (
     default_radius,
     dense_memory,
     ensemble_gain,
+    inflation_factor,
 )
 from hpcda.filters.local.region import KEPT_PAIRS, localised
 from hpcda.filters.window import Window
@@ -19,9 +20,6 @@ from hpcda.numerics import rows
 from hpcda.observations.gain import CHOLESKY_LIMIT
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.types import Array, Positive
-
-#: The variance that sampling error costs, in units of 1/(N − 1) for each direction fitted.
-SAMPLING_LOSS = 3.0
 
 
 @dataclass(kw_only=True)
@@ -63,18 +61,17 @@ class EnKF(Filter):
     ) -> None:
         observations, variables = window.observations, ensemble.grid.state_size
         gain = ensemble_gain(ensemble, ensemble.augmented(), observations, radius)
-        transposed = gain.transposed()
-        ensemble.shift(rows.multiply(innovations, transposed))
+        before = ensemble.moments(ensemble.augmented())[1]
+        ensemble.shift(rows.multiply(innovations, gain.transposed()))
 
-        if self.inflation is None:  # the diagonal of HK = I − RS⁻¹ counts the directions fitted
-            fitted = 1 - observations.errors.apply(np.linalg.inv(gain.total)).diagonal()
-            taper = gain.taper.copy()
-            taper[:, variables:] = taper[:, :variables].mean(axis=1, keepdims=True)
-            factor = _sampling_factor(fitted @ taper, ensemble.size)
-        else:
-            factor = np.where(gain.taper.any(axis=0), self.inflation, 1)
+        # The diagonal of HK = I − RS⁻¹ counts the directions fitted.
+        fitted = 1 - observations.errors.apply(np.linalg.inv(gain.total)).diagonal()
+        fitted = np.maximum(fitted, 1e-12) @ gain.taper
+        fitted[variables:] = fitted[:variables].mean()
         values = ensemble.augmented()
-        ensemble.shift((values - ensemble.moments(values)[0]) * (factor - 1))
+        mean, after = ensemble.moments(values)
+        factor = inflation_factor(self.inflation, fitted, ensemble.size, before, after)
+        ensemble.shift((values - mean) * (factor - 1))
 
     def _point_by_point(
         self, ensemble: Ensemble, window: Window, innovations: Array, radius: float
@@ -113,10 +110,12 @@ class EnKF(Filter):
             transposed = np.linalg.solve(total, seen @ anomalies)
         else:
             transposed = seen @ np.linalg.solve(total, anomalies)
+        before = states.var(axis=2)
         states = states + transposed.swapaxes(1, 2) @ innovations
 
-        factor = self.inflation or _sampling_factor(_directions(gram), size)[:, None, None]
-        return states + (factor - 1) * (states - states.mean(axis=2, keepdims=True))
+        fitted = _directions(gram)[:, None]
+        factor = inflation_factor(self.inflation, fitted, size, before, states.var(axis=2))
+        return states + (factor[..., None] - 1) * (states - states.mean(axis=2, keepdims=True))
 
 
 def _is_small(size: int, variables: int, observations: int) -> bool:
@@ -132,7 +131,3 @@ def _directions(gram: Array) -> Array:
     """Σλ/(1 + λ) over the eigenvalues of each matrix, as if those that matter were all equal."""
     trace, squares = np.trace(gram, axis1=1, axis2=2), rows.dot(gram, gram)
     return trace**2 / np.maximum(trace + squares, np.finfo(float).tiny)
-
-
-def _sampling_factor(directions: Array, size: int) -> Array:
-    return np.sqrt(1 + SAMPLING_LOSS * np.maximum(directions, 0) / (size - 1))

@@ -7,7 +7,12 @@ from typing import Literal
 import numpy as np
 
 from hpcda.errors import InputError
-from hpcda.filters.kalman.ensemble_gain import dense_memory, ensemble_gain, require_small
+from hpcda.filters.kalman.ensemble_gain import (
+    dense_memory,
+    ensemble_gain,
+    log_gaussian,
+    require_small,
+)
 from hpcda.filters.particle.base import ParticleFilter
 from hpcda.filters.window import Dynamics, Window
 from hpcda.numerics import rows
@@ -45,40 +50,39 @@ class Optimal(ParticleFilter):
         quiet = ensemble.copy()
         window.advance(quiet, noise=False)
         window.advance(ensemble)
-        ensemble.carried["noise"] = ensemble.states - quiet.states
+        ensemble.carried["noise"] = np.nan_to_num(
+            ensemble.states - quiet.states, posinf=0, neginf=0
+        )
 
     def analyse(self, ensemble: Ensemble, window: Window) -> None:
         noise = ensemble.carried.pop("noise", None)
         if not window.steps:  # no noise to steer
             super().analyse(ensemble, window)
         elif noise is None:
-            _last_step(ensemble, window)
+            optimal_last_step(ensemble, window)
         else:
             _whole_window(ensemble, window, noise)
 
 
-def perturbed_innovations(ensemble: Ensemble, window: Window) -> Array:
+def _perturbed_innovations(ensemble: Ensemble, window: Window) -> Array:
     """y − H(x) − ε, `(k, m)`."""
     perturbations = window.observations.errors.sample(window.draw("perturbed", ensemble.ids))
     return window.observations.innovations(ensemble.states) - perturbations
 
 
-def _last_step(ensemble: Ensemble, window: Window) -> None:
+def optimal_last_step(ensemble: Ensemble, window: Window) -> None:
+    """Weight and move particles whose last step still lacks its noise."""
     gain, innovations = window.gain, window.observations.innovations(ensemble.states)
     ensemble.reweight(gain.log_density(innovations, gain.solve(innovations)))
     if math.isnan(gain.log_determinant):
         ensemble.log_likelihood = math.nan
     window.add_noise(ensemble, window.end - 1)
-    ensemble.states += gain.to_state(gain.solve(perturbed_innovations(ensemble, window)))
+    ensemble.states += gain.to_state(gain.solve(_perturbed_innovations(ensemble, window)))
 
 
 def _whole_window(ensemble: Ensemble, window: Window, noise: Array) -> None:
     observations = window.observations
     gain = ensemble_gain(ensemble, rows.flatten(noise), observations)
-    lower = np.linalg.cholesky(gain.total)
-    innovations = observations.innovations(ensemble.states - noise)
-    squares = rows.dot(innovations, rows.solve_cholesky(lower, innovations))
-    constant = np.log(lower.diagonal()).sum() + len(lower) * math.log(2 * math.pi) / 2
-    ensemble.reweight(-squares / 2 - constant)
-    increments = rows.multiply(perturbed_innovations(ensemble, window), gain.transposed())
+    ensemble.reweight(log_gaussian(observations.innovations(ensemble.states - noise), gain.total))
+    increments = rows.multiply(_perturbed_innovations(ensemble, window), gain.transposed())
     ensemble.states += increments.reshape(ensemble.states.shape)

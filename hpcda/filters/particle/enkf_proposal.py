@@ -1,0 +1,78 @@
+"""The ensemble Kalman filter as a proposal: van Leeuwen (2017), section 5.1."""
+
+from dataclasses import dataclass, replace
+from typing import Annotated, ClassVar
+
+import numpy as np
+from annotated_types import Ge, Le
+
+from hpcda.errors import InputError
+from hpcda.filters.kalman.ensemble_gain import (
+    default_radius,
+    dense_memory,
+    ensemble_gain,
+    log_gaussian,
+    require_small,
+)
+from hpcda.filters.particle.base import ParticleFilter
+from hpcda.filters.window import Dynamics, Window
+from hpcda.numerics import rows
+from hpcda.parallel.ensemble import Ensemble
+from hpcda.types import Positive
+
+
+@dataclass(kw_only=True)
+class EnKFProposal(ParticleFilter):
+    """x = f + η + K(y − H(f + η) − ε), and w ← w·p(y | x) N(x; f, Q)/N(x; μ, Σ).
+
+    K is the gain of P = cov f + Q, which does not depend on the η that are drawn, so the weights
+    are exact. `radius` tapers cov f. The proposal, K and ε alike, takes `error_scale` × R for R.
+    """
+
+    #: Left out, it follows from the ensemble's size, and there is none if N ≥ n.
+    radius: Positive | None = None
+    error_scale: Annotated[float, Ge(1e-6), Le(1e6)] = 1.0
+
+    smallest_ensemble: ClassVar[int] = 2
+    needs_linear_gaussian = True
+    needs_noise = True
+
+    def check(self, dynamics: Dynamics, size: int, longest_window: int) -> None:
+        require_small(dynamics.grid, "filter 'enkf-proposal'", "the filter 'enkf' or 'iewpf'")
+        if dynamics.noise and not dynamics.noise.invertible:
+            raise InputError(
+                "filter 'enkf-proposal' needs an invertible noise covariance, and this one is "
+                "singular. The filter 'optimal' takes any."
+            )
+
+    def memory(self, size: int, local: int, variables: int, observations: int) -> int:
+        matrices = 2 * dense_memory(variables, observations)
+        return local * (8 * variables + 4 * observations) + matrices
+
+    def forecast(self, ensemble: Ensemble, window: Window) -> None:
+        window.advance(ensemble, last_noise=False)
+
+    def analyse(self, ensemble: Ensemble, window: Window) -> None:
+        if not window.steps:  # no transition to weigh the move against
+            return super().analyse(ensemble, window)
+        observations, grid = window.observations, ensemble.grid
+        network, errors = observations.network, observations.errors.scaled(self.error_scale)
+        unit, forecast = np.eye(grid.state_size), rows.flatten(ensemble.states)
+        noise = rows.flatten(window.noise.apply(unit.reshape(-1, *grid.state_shape)))
+
+        radius = self.radius or default_radius(ensemble.size, grid)
+        gain = ensemble_gain(ensemble, forecast, replace(observations, errors=errors), radius)
+        seen = network.sample(noise).T
+        transposed = np.linalg.solve(gain.total + network.sample(seen), gain.cross + seen)
+
+        # (5.23) and (5.24): μ = f + Kd, and Σ = (I − KH)Q(I − KH)ᵀ + KRKᵀ.
+        pull = rows.multiply(observations.innovations(ensemble.states), transposed)
+        rest = unit - network.sample(unit) @ transposed
+        covariance = rest.T @ noise @ rest + errors.apply(transposed.T) @ transposed
+        xi = window.draw("proposal", ensemble.ids).normal(grid.state_size)
+        move = pull + rows.multiply(xi, np.linalg.cholesky(covariance).T)
+        ensemble.states += move.reshape(ensemble.states.shape)
+
+        log_proposal = log_gaussian(move - pull, covariance)
+        log_factors = observations.log_likelihood(ensemble.states) + log_gaussian(move, noise)
+        ensemble.reweight(log_factors - log_proposal)

@@ -1,0 +1,172 @@
+"""The implicit particle filter: van Leeuwen (2017), section 5.5."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcda.errors import InputError
+from hpcda.filters.particle.base import ParticleFilter
+from hpcda.filters.particle.optimal import optimal_last_step
+from hpcda.filters.window import Dynamics, Window
+from hpcda.models.base import Model, provides
+from hpcda.numerics import rows
+from hpcda.observations.gain import CHOLESKY_LIMIT
+from hpcda.parallel.ensemble import Ensemble
+from hpcda.types import Array, Count, IntArray
+
+JACOBIAN_LIMIT = 2**24  # numbers in one particle's G
+_BATCH = 2**18  # numbers in the Gs that are worked on together
+_CLOSE_ENOUGH = 0.01  # the fall in F that a further step must promise
+_HALVINGS = 8
+
+
+@dataclass(kw_only=True)
+class Implicit(ParticleFilter):
+    """Minimise F(z) = ½zᵀz − ln p(y | x(z)) for each particle, and sample round the minimum μ.
+
+    z is the whitened noise of all the window's steps, G = ∂Hx/∂z, and A = I + GᵀR⁻¹G is the
+    Gauss–Newton Hessian. z = μ + δ with δ ~ N(0, A⁻¹) solves (5.41) for F's quadratic expansion.
+    That map's Jacobian is det A^(−½), so w = exp(½δᵀAδ − F(z)) det A^(−½), which is exact however
+    few the `iterations`. On a window of one step this is the optimal proposal, (5.48).
+    """
+
+    iterations: Count = 5
+
+    needs_linear_gaussian = True
+    needs_noise = True
+
+    def check(self, dynamics: Dynamics, size: int, longest_window: int) -> None:
+        if longest_window > 1 and not provides(dynamics.model, "adjoint"):
+            raise InputError(
+                f"filter 'implicit' needs the model's adjoint for windows of {longest_window} "
+                f"steps, and {type(dynamics.model).__name__} has none. Observe at every step, or "
+                "use the filter 'optimal' or 'iewpf'."
+            )
+
+    def memory(self, size: int, local: int, variables: int, observations: int) -> int:
+        jacobians = min(max(_BATCH, 50 * variables * observations), JACOBIAN_LIMIT)
+        return local * (6 * variables + 6 * observations) + 4 * jacobians
+
+    def forecast(self, ensemble: Ensemble, window: Window) -> None:
+        if window.steps > 1:
+            ensemble.carried["origin"] = ensemble.states.copy()
+        window.advance(ensemble, last_noise=window.steps > 1)
+
+    def analyse(self, ensemble: Ensemble, window: Window) -> None:
+        if window.steps == 0:
+            return super().analyse(ensemble, window)
+        if window.steps == 1:
+            return optimal_last_step(ensemble, window)
+        dynamics, origins = window.dynamics, ensemble.carried.pop("origin")
+        count = 1 if dynamics.estimated else max(_BATCH // _jacobian_size(window), 1)
+        log_factors = np.empty(len(origins))
+        for first in range(0, len(origins), count):
+            part = slice(first, first + count)
+            values = dict(zip(dynamics.estimated, ensemble.parameters[first].tolist(), strict=True))
+            paths = Paths(window, dynamics.variant(**values) if values else dynamics.model)
+            with np.errstate(over="ignore", invalid="ignore"):  # a trial step may blow up
+                ends, logs = self._sample(paths, origins[part], ensemble.ids[part])
+            sound = np.isfinite(logs)
+            ensemble.states[part][sound] = ends[sound]
+            log_factors[part] = np.where(sound, logs, -np.inf)
+        ensemble.reweight(log_factors)
+
+    def _sample(self, paths: "Paths", origins: Array, ids: IntArray) -> tuple[Array, Array]:
+        """The new states, and ln w."""
+        window, errors = paths.window, paths.window.observations.errors
+        mode, jacobian = self._minimise(paths, origins)
+        # δ = ξ − GᵀS⁻¹(Gξ + ε) has the covariance A⁻¹, and det A = det S/det R.
+        xi = window.draw("implicit", ids).normal(mode.shape[1])
+        perturbed = _times(jacobian, xi) + errors.sample(window.draw("perturbed", ids))
+        delta = xi - paths.gain(jacobian, perturbed)
+        seen = _times(jacobian, delta)
+        quadratic = rows.dot(delta, delta) + rows.dot(seen, errors.solve(seen))
+        log_ratio = np.linalg.slogdet(paths.total(jacobian))[1] - np.linalg.slogdet(paths.errors)[1]
+        path, cost = paths.run(origins, mode + delta)
+        return path[-1], (quadratic - log_ratio) / 2 - cost
+
+    def _minimise(self, paths: "Paths", origins: Array) -> tuple[Array, Array]:
+        """μ and G there, by Gauss–Newton steps. Each particle halves and stops on its own."""
+        observations = paths.window.observations
+        z = np.zeros((len(origins), paths.window.steps * origins[0].size))
+        path, cost = paths.run(origins, z)
+        jacobian, active = paths.jacobian(path), np.arange(len(z))
+        for _ in range(self.iterations):
+            here, innovations = jacobian[active], observations.innovations(path[-1, active])
+            step = paths.gain(here, innovations + _times(here, z[active])) - z[active]
+            seen = _times(here, step)
+            promise = (rows.dot(step, step) + rows.dot(seen, observations.errors.solve(seen))) / 2
+            active, step = active[promise > _CLOSE_ENOUGH], step[promise > _CLOSE_ENOUGH]
+            trying = active
+            for _ in range(_HALVINGS):
+                if len(trying):
+                    trial, trial_cost = paths.run(origins[trying], z[trying] + step)
+                    better = trial_cost < cost[trying]
+                    moved = trying[better]
+                    z[moved] += step[better]
+                    path[:, moved], cost[moved] = trial[:, better], trial_cost[better]
+                    trying, step = trying[~better], step[~better] / 2
+            active = np.setdiff1d(active, trying)
+            if not len(active):
+                break
+            jacobian[active] = paths.jacobian(path[:, active])
+        return z, jacobian
+
+
+class Paths:
+    """Runs across a window as functions of their noise: x ← f(x) + Q^½z at each step."""
+
+    def __init__(self, window: Window, model: Model) -> None:
+        self.window, self.model = window, model
+        self.times = [window.dynamics.clock.model_time(s) for s in range(window.start, window.end)]
+        #: R.
+        self.errors = window.observations.errors.apply(np.eye(len(window.observations)))
+
+    def run(self, origins: Array, z: Array) -> tuple[Array, Array]:
+        """The states, `(steps + 1, k, *shape)`, and F, for z of `(k, steps × n)`."""
+        path = np.empty((len(self.times) + 1, *origins.shape))
+        path[0], noise = origins, z.reshape(len(z), len(self.times), *origins.shape[1:])
+        for step, time in enumerate(self.times):
+            path[step + 1] = path[step]
+            self.model.step(path[step + 1], time)
+            path[step + 1] += self.window.noise.root(noise[:, step])
+        return path, rows.dot(z, z) / 2 - self.window.observations.log_likelihood(path[-1])
+
+    def jacobian(self, path: Array) -> Array:
+        """G, `(k, m, steps × n)`, by one adjoint run for each observation."""
+        members, count = path.shape[1], len(self.errors)
+        cotangents = self.window.observations.network.spread(np.tile(np.eye(count), (members, 1)))
+        out = np.empty((members * count, len(self.times), *path.shape[2:]))
+        for step in reversed(range(len(self.times))):
+            out[:, step] = self.window.noise.root_transpose(cotangents)
+            if step:
+                states = path[step].repeat(count, axis=0)
+                cotangents = self.model.adjoint(states, cotangents, self.times[step])
+        # A run that blew up gets the model as its proposal.
+        out[~(np.abs(out) < 1e50)] = 0
+        return out.reshape(members, count, -1)
+
+    def total(self, jacobian: Array) -> Array:
+        """S = GGᵀ + R."""
+        return jacobian @ jacobian.swapaxes(1, 2) + self.errors
+
+    def gain(self, jacobian: Array, vectors: Array) -> Array:
+        """GᵀS⁻¹v."""
+        solved = np.linalg.solve(self.total(jacobian), vectors[..., None])
+        return (jacobian.swapaxes(1, 2) @ solved)[..., 0]
+
+
+def _times(jacobian: Array, vectors: Array) -> Array:
+    return (jacobian @ vectors[..., None])[..., 0]
+
+
+def _jacobian_size(window: Window) -> int:
+    count = len(window.observations)
+    size = count * max(window.steps * window.dynamics.grid.state_size, count)
+    if size > JACOBIAN_LIMIT or count > CHOLESKY_LIMIT:
+        raise InputError(
+            f"filter 'implicit' takes at most {CHOLESKY_LIMIT:,} observations at a time, and "
+            f"{JACOBIAN_LIMIT:,} for observations × steps × variables, but has {count:,} and "
+            f"{size:,}. Use the filter 'optimal' or 'iewpf'."
+        )
+    return size
