@@ -31,6 +31,10 @@ class Gain(ABC):
     def solve(self, innovations: Array) -> Array:
         """S⁻¹d."""
 
+    def solve_roughly(self, innovations: Array) -> Array:
+        """Near S⁻¹d, perhaps sooner: for a proposal's pull, whose weights are exact for any pull."""
+        return self.solve(innovations)
+
     def to_state(self, vectors: Array) -> Array:
         """QHᵀv, `(k, *shape)`. With v = S⁻¹d this is Kd."""
         return self.noise.apply(self.network.spread(vectors))
@@ -112,6 +116,7 @@ class IterativeGain(Gain):
         inverse = Preconditioner(
             network, [(noise, network, np.ones(len(network))), *terms], diagonal
         )
+        self._rough = inverse if solver.route == "auto" else None
         myself = weakref.proxy(self)  # PETSc would hold a cycle that Python cannot see
 
         def matrix(vector: Array) -> Array:
@@ -127,6 +132,12 @@ class IterativeGain(Gain):
             if np.abs(innovation).max() < 1e100:  # a member that failed is dealt with elsewhere
                 row[:] = self.method.solve(np.array(innovation, float))
         return solved
+
+    def solve_roughly(self, innovations: Array) -> Array:
+        """The preconditioner alone, unless this route was asked for by name."""
+        if self._rough is None:
+            return self.solve(innovations)
+        return np.reshape([self._rough(row) for row in innovations], innovations.shape)
 
 
 def make_gain(
