@@ -8,7 +8,7 @@ from hpcda.filters.local.base import LocalFilter
 from hpcda.filters.local.letkf import Split, kalman_only, update_region
 from hpcda.filters.local.likelihood import moment_matched
 from hpcda.filters.local.particle_update import bearable_power, normalised, skewness
-from hpcda.filters.local.region import Patch, localised
+from hpcda.filters.local.region import Patch, Reach, localised
 from hpcda.filters.window import Window
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.types import Array, NonNegative, Positive, Whole
@@ -64,7 +64,7 @@ class Hybrid(LocalFilter):
         for power in powers[:-1]:
             sampled = window.observations.network.sample(ensemble.states)
             ensemble.states = start
-            with localised(ensemble, window, self.radius, sampled) as region:
+            with localised(ensemble, window, Reach(self.radius), sampled) as region:
                 gaussians = moment_matched(region.observations, region.sampled)
                 update_region(
                     region,
@@ -81,7 +81,7 @@ class Hybrid(LocalFilter):
 
     def _blend(self, ensemble: Ensemble, window: Window, power: float) -> None:
         """Take the likelihood to this `power`: by weights where they help, then by the LETKF."""
-        with localised(ensemble, window, self.radius) as region:
+        with localised(ensemble, window, Reach(self.radius)) as region:
             logs = power * region.log_likelihoods()
             terms = np.column_stack([skewness(region.sampled), np.full(len(logs), SKEWED)])
             splits = np.zeros(len(region.block.points))

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcda.filters.local import inflation
-from hpcda.filters.local.base import LocalFilter
+from hpcda.filters.local.base import LocalFilter, each_patch
 from hpcda.filters.local.kalman_update import kalman_update
 from hpcda.filters.local.likelihood import Gaussians, linearised
-from hpcda.filters.local.region import Patch, Region, localised
+from hpcda.filters.local.region import Patch, Reach, Region, localised
 from hpcda.filters.window import Window
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.types import Array, Positive
@@ -29,7 +29,7 @@ class LETKF(LocalFilter):
     rotate: bool = False
 
     def analyse(self, ensemble: Ensemble, window: Window) -> None:
-        with localised(ensemble, window, self.radius) as region:
+        with localised(ensemble, window, Reach(self.radius)) as region:
             gaussians = linearised(region.observations, region.sampled)
             update_region(region, window, gaussians, self.inflation, self.rotate)
 
@@ -57,16 +57,11 @@ def update_region(
     split: Callable[[Patch], Split] = kalman_only,
 ) -> None:
     """Update, inflate and rotate each patch of a region."""
-    size, points = region.sampled.shape[1], region.block.points
-    rotation = inflation.rotation(window, size) if rotate else None
-    alarms = inflation.alarms(window, window.dynamics.grid.points if factor is None else 0)
-    for patch, states in region.patches():
-        place = slice(patch.points.start, patch.points.stop)
-        update(states, patch, gaussians, split(patch), factor, alarms[place])
-        if rotation:
-            rotation.apply(states.reshape(-1, size))
-    if factor is None:
-        alarms[...] = region.block.join(alarms[points.start : points.stop])
+
+    def visit(patch: Patch, states: Array, alarms: Array) -> None:
+        update(states, patch, gaussians, split(patch), factor, alarms)
+
+    each_patch(region, window, visit, factor is None, rotate)
 
 
 def update(

@@ -48,41 +48,72 @@ def _tapered_sums(start: IntArray, index: Array, taper: Array, terms: Array, out
                 out[point, column] += weight * terms[row, column]
 
 
-class Neighbourhood:
-    """The observations that some `points` need, and which point sees which.
+class Reach(NamedTuple):
+    """Which observations a place sees.
 
-    With `block` > 1, the points of each tile of that side all look from the tile's centre.
+    With `block` > 1, all places in a tile of that side look from its centre. If not `tapered`,
+    they see the observations in their tile at full weight, and no others. `twice` also fetches
+    what the observations themselves see.
     """
 
-    def __init__(self, network: Network, points: range, radius: float, block: int = 1) -> None:
-        self.network, self.points, self.radius, self.block = network, points, radius, block
+    radius: float
+    block: int = 1
+    tapered: bool = True
+    twice: bool = False
+
+
+class Neighbourhood:
+    """The observations, `wanted`, that some grid `points` need, and which point sees which."""
+
+    def __init__(self, network: Network, points: range, reach: Reach) -> None:
+        self.network, self.points, self.reach = network, points, reach
         grid = network.grid
+        self._support = 2 * reach.radius if reach.tapered else reach.block * len(grid.shape)
         self.wanted = np.empty(0, np.int64)
         if points:
             low, high = grid.places(np.array([points[0], points[-1]]))[:, 0]
-            self.wanted = near_slab(grid, network.places, low, high, 2 * radius + block)
-        self._cells = CellList(grid, network.places[self.wanted], 2 * radius)
-        seen = len(network) * np.prod(np.minimum((4 * radius + 1) / np.array(grid.shape), 1))
+            margin = (self._support + reach.block) * (1 + reach.twice)
+            self.wanted = near_slab(grid, network.places, low, high, margin)
+        self._places = network.places[self.wanted]
+        self._cells = CellList(grid, self._places, self._support)
+        seen = len(network) * np.prod(np.minimum((2 * self._support + 1) / np.array(grid.shape), 1))
         self._length = int(np.clip(_PATCH_PAIRS / max(seen, 1), 1, 2048))
-        self._kept: dict[int, Patch] = {}
+        self._kept: dict[range, Patch] = {}
         self._room = KEPT_PAIRS
 
     def patches(self) -> Iterator[Patch]:
-        for first in range(0, len(self.points), self._length):
-            patch = self._kept.get(first) or self._search(self.points[first:][: self._length])
-            if first not in self._kept and len(patch.index) <= self._room:
-                self._kept[first] = patch
-                self._room -= len(patch.index)
+        """The grid points, in runs."""
+        for run in self._runs(self.points):
+            patch = self._kept.get(run)
+            if patch is None:
+                patch = self._search(run, self.network.grid.places(np.arange(run.start, run.stop)))
+                if len(patch.index) <= self._room:
+                    self._kept[run] = patch
+                    self._room -= len(patch.index)
             yield patch
 
-    def _search(self, points: range) -> Patch:
-        grid = self.network.grid
-        centres = grid.places(np.arange(points.start, points.stop))
-        if self.block > 1:
-            low = centres // self.block * self.block
-            centres = (low + np.minimum(low + self.block, grid.shape) - 1) / 2
+    def observed_patches(self) -> Iterator[Patch]:
+        """The places of the wanted observations, in runs. Needs a `Reach` that goes `twice`."""
+        for run in self._runs(range(len(self.wanted))):
+            yield self._search(run, self._places[run.start : run.stop])
+
+    def _runs(self, whole: range) -> Iterator[range]:
+        return (whole[first:][: self._length] for first in range(0, len(whole), self._length))
+
+    def _search(self, run: range, centres: Array) -> Patch:
+        radius, block, tapered, _ = self.reach
+        if block > 1 or not tapered:
+            centres = self._tile_centres(centres)
         start, index, distance = self._cells.around(centres)
-        return Patch(points, start, index, gaspari_cohn(distance / self.radius))
+        if tapered:
+            return Patch(run, start, index, gaspari_cohn(distance / radius))
+        inside = self._tile_centres(self._places[index]) == centres.repeat(np.diff(start), axis=0)
+        return Patch(run, start, index, inside.all(axis=1).astype(float))
+
+    def _tile_centres(self, places: Array) -> Array:
+        block, shape = self.reach.block, self.network.grid.shape
+        low = places % shape // block * block
+        return (low + np.minimum(low + block, shape) - 1) / 2
 
 
 @dataclass
@@ -128,7 +159,7 @@ def relative_log_likelihoods(observations: Observations, values: Array) -> Array
 
 @contextmanager
 def localised(
-    ensemble: Ensemble, window: Window, radius: float, sampled: Array | None = None, block: int = 1
+    ensemble: Ensemble, window: Window, reach: Reach, sampled: Array | None = None
 ) -> Iterator[Region]:
     """Transpose the ensemble into regions, and write them back at the end.
 
@@ -140,8 +171,8 @@ def localised(
         sampled = network.sample(ensemble.states)
     with ensemble.transposed() as states:
         near = window.dynamics.cached(
-            f"neighbourhood {radius} {block}",
-            lambda: Neighbourhood(network, states.points, radius, block),
+            f"neighbourhood {reach}",
+            lambda: Neighbourhood(network, states.points, reach),
             lambda kept: kept.network.same_as(network),
         )
         sampled = np.array(ensemble.fetch(sampled, near.wanted).T, order="C")
