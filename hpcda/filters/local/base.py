@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
+
 from hpcda.filters.base import Filter
 from hpcda.filters.local import inflation
 from hpcda.filters.local.region import KEPT_PAIRS, Patch, Region

@@ -43,7 +43,7 @@ class LocalTransport(LocalParticles):
 
 @kernel()
 def transport_pointwise(states: Array, order: Array, weights: Array) -> None:
-    """On a line the best coupling keeps the `order`: the j-th member takes the j-th N-th of mass."""
+    """On a line the best coupling keeps the `order`: each member in turn takes 1/N of the mass."""
     points, fields, size = states.shape
     ascending = np.empty(size)
     for point in range(points):
