@@ -35,9 +35,8 @@ class Lorenz63(Model):
         return 5 * draws + np.array([0, 0, 25], draws.dtype)
 
     def step(self, states: Array, time: float) -> None:
-        sigma, rho, beta = self._parameters(states)
         with contiguous(states) as batch:
-            _step(batch.reshape(-1), sigma, rho, beta, float(self.dt), self.scheme == "heun")
+            _step(batch, *self._parameters(states), float(self.dt), self.scheme == "heun")
 
     def adjoint(self, states: Array, cotangents: Array, time: float) -> Array:
         sigma, rho, beta = self._parameters(states)
@@ -58,21 +57,24 @@ class Lorenz63(Model):
 
 
 @kernel()
-def _step(flat: Array, sigma: Array, rho: Array, beta: Array, dt: float, heun: bool) -> None:
+def _step(states: Array, sigma: Array, rho: Array, beta: Array, dt: float, heun: bool) -> None:
     def slope(n: int, x: float, y: float, z: float) -> tuple[float, float, float]:
         return sigma[n] * (y - x), x * (rho[n] - z) - y, x * y - beta[n] * z
 
-    half = dt / 2
+    flat, half, sixth = states.reshape(-1), dt / 2, dt / 6
     for n in range(len(sigma)):
         x, y, z = flat[3 * n], flat[3 * n + 1], flat[3 * n + 2]
         a = slope(n, x, y, z)
         if heun:
             b = slope(n, x + dt * a[0], y + dt * a[1], z + dt * a[2])
-            for axis in range(3):
-                flat[3 * n + axis] += half * (a[axis] + b[axis])
+            move = half * (a[0] + b[0]), half * (a[1] + b[1]), half * (a[2] + b[2])
         else:
             b = slope(n, x + half * a[0], y + half * a[1], z + half * a[2])
             c = slope(n, x + half * b[0], y + half * b[1], z + half * b[2])
             d = slope(n, x + dt * c[0], y + dt * c[1], z + dt * c[2])
-            for axis in range(3):
-                flat[3 * n + axis] += dt / 6 * (a[axis] + 2 * (b[axis] + c[axis]) + d[axis])
+            move = (
+                sixth * (a[0] + 2 * (b[0] + c[0]) + d[0]),
+                sixth * (a[1] + 2 * (b[1] + c[1]) + d[1]),
+                sixth * (a[2] + 2 * (b[2] + c[2]) + d[2]),
+            )
+        flat[3 * n], flat[3 * n + 1], flat[3 * n + 2] = x + move[0], y + move[1], z + move[2]

@@ -59,6 +59,7 @@ def _step(states: Array, forcing: Array, dt: float) -> None:
     rows = max(min(BLOCK // width, members), 1)
     work = np.zeros((5, rows * width + 3))
     start, total, force = work[0], work[1], work[2]
+    one, two = np.uint64(1), np.uint64(2)  # unsigned indices skip the test for a negative one
     for first in range(0, members, rows):
         count = min(rows, members - first)
         stage, following = work[3], work[4]
@@ -66,17 +67,18 @@ def _step(states: Array, forcing: Array, dt: float) -> None:
             left, value = np.uint64(row * width), forcing[first + row]
             for i in range(np.uint64(size)):
                 x = states[np.uint64(first + row), i]
-                start[left + i], stage[left + i + np.uint64(2)], force[left + i] = x, x, value
+                start[left + i] = total[left + i] = stage[left + i + two] = x
+                force[left + i] = value
         for number in range(4):
             for row in range(count):
-                edge = row * width
-                stage[edge], stage[edge + 1] = stage[edge + size], stage[edge + size + 1]
-                stage[edge + size + 2] = stage[edge + 2]
+                edge, end = np.uint64(row * width), np.uint64(row * width + size)
+                stage[edge], stage[edge + one] = stage[end], stage[end + one]
+                stage[end + two] = stage[edge + two]
             weight = dt / 3 if number in (1, 2) else dt / 6
             reach = dt if number == 2 else dt / 2
             for n in range(count * width):
                 slope = (stage[n + 3] - stage[n]) * stage[n + 1] - stage[n + 2] + force[n]
-                total[n] = (total[n] if number else start[n]) + weight * slope
+                total[n] += weight * slope
                 following[n + 2] = start[n] + reach * slope
             stage, following = following, stage
         for row in range(count):
