@@ -14,7 +14,7 @@ REQUIRED = [
     "h5py>=3.7",
     "jinja2",
     "llvmlite",
-    "matplotlib>=3.6",
+    "matplotlib>=3.7",
     "mpi4py>=3.1",
     "numba>=0.60",
     "numpy>=1.24",

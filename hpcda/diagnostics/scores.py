@@ -102,10 +102,10 @@ def _integrate(keys: Array, weights: Array, mask: int, out: Array) -> None:
         out[j, 0], out[j, 1] = score, below
 
 
-def truth_ranks(below: Array, size: int, cycle: int) -> IntArray:
-    """A histogram of the truth's N + 1 possible ranks, which is flat for a reliable ensemble."""
-    counts = np.zeros(min(size + 1, _MOST_BINS), np.int64)
-    _bin_ranks(below, size, cycle, counts)
+def truth_ranks(below: Array, weights: Array, cycle: int) -> IntArray:
+    """A histogram of the truth's rank among the members that have weight: flat if reliable."""
+    counts = np.zeros(min(len(weights) + 1, _MOST_BINS), np.int64)
+    _bin_ranks(below, int(np.count_nonzero(weights)), cycle, counts)
     return counts
 
 

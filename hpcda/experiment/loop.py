@@ -24,10 +24,12 @@ class Loop:
         self.parameters = members.Parameters(system)
         self.memory: dict[str, Array] = {}
         self.cycles = self.step = 0
+        #: What became of the last batch's `observations`.
+        self.fates: Array = np.zeros(0, np.int8)
 
     def cycle(self, batch: Batch) -> None:
         ensemble, filter_, timer = self.ensemble, self.system.filter, self.ensemble.comm.timer
-        fates = batch.records.fate[batch.records.fate <= Fate.EVALUATED]
+        self.fates = fates = batch.records.fate[batch.records.fate <= Fate.EVALUATED]
         window = Window(
             self.system.dynamics, self.step, batch.step, _used(batch, fates), self.memory
         )

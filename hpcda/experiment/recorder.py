@@ -105,7 +105,7 @@ class Recorder:
             self._unstored["truth_square"] = float((truth * truth).sum()) / truth.size
             arrays = {
                 "truth": truth,
-                "rank_histogram": scores.truth_ranks(state.below, ensemble.size, cycle),
+                "rank_histogram": scores.truth_ranks(state.below, weights.values, cycle),
             }
         if self.writes:
             shape = ensemble.grid.state_shape

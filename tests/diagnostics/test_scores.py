@@ -24,7 +24,10 @@ def test_ranks_are_flat_only_for_a_reliable_ensemble(size):
     draws = np.random.default_rng(size).standard_normal((size + 1, 20_000))
     for stretch, flat in ((1, True), (1.2, False)):
         below = crps(draws[1:], np.full(size, 1 / size), stretch * draws[0])[:, 1]
-        assert (stats.chisquare(truth_ranks(below.copy(), size, 3)).pvalue > 1e-3) == flat
+        assert (
+            stats.chisquare(truth_ranks(below.copy(), np.append(np.ones(size), [0, 0]), 3)).pvalue
+            > 1e-3
+        ) == flat
 
 
 def test_stored_scores_follow_from_the_stored_ensemble():
