@@ -32,7 +32,7 @@ class Gain(ABC):
         """S⁻¹d."""
 
     def solve_roughly(self, innovations: Array) -> Array:
-        """Near S⁻¹d, perhaps sooner: for a proposal's pull, whose weights are exact for any pull."""
+        """Near S⁻¹d, perhaps sooner. A proposal has exact weights with any pull."""
         return self.solve(innovations)
 
     def to_state(self, vectors: Array) -> Array:

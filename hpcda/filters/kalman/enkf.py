@@ -7,12 +7,11 @@ import numpy as np
 
 from hpcda.errors import InputError
 from hpcda.filters.base import Filter
+from hpcda.filters.kalman.defaults import default_radius, inflation_factor, widen_if_lost
 from hpcda.filters.kalman.ensemble_gain import (
     DENSE_LIMIT,
-    default_radius,
     dense_memory,
     ensemble_gain,
-    inflation_factor,
 )
 from hpcda.filters.local.region import KEPT_PAIRS, localised
 from hpcda.filters.window import Window
@@ -30,9 +29,9 @@ class EnKF(Filter):
     grid point has its own, from the observations in reach, whose R⁻¹ is tapered instead.
     """
 
-    #: Left out, it follows from the ensemble's size, and there is none if N ≥ n.
+    #: Left out, it follows from the ensemble's size, and there is none if N > n.
     radius: Positive | None = None
-    #: Left out, it makes up for sampling error, and so tends to 1 as N grows.
+    #: Left out, it adapts, and tends to 1 as N grows.
     inflation: Positive | None = None
 
     smallest_ensemble: ClassVar[int] = 2
@@ -46,11 +45,13 @@ class EnKF(Filter):
 
     def analyse(self, ensemble: Ensemble, window: Window) -> None:
         observations, grid = window.observations, ensemble.grid
+        radius = self.radius or default_radius(ensemble.size, grid)
+        if self.inflation is None:
+            widen_if_lost(ensemble, window, radius)
         perturbations = observations.errors.sample(window.draw("perturbed", ensemble.ids))
         perturbations -= ensemble.moments(perturbations)[0]
         innovations = observations.innovations(ensemble.states)
         innovations -= perturbations
-        radius = self.radius or default_radius(ensemble.size, grid)
         if _is_small(ensemble.size, grid.state_size, len(observations)):
             self._with_one_gain(ensemble, window, innovations, radius)
         else:

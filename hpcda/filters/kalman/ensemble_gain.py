@@ -1,4 +1,4 @@
-"""The Kalman gain of an ensemble's own covariance, and the defaults that tame its errors."""
+"""The Kalman gain of an ensemble's own covariance, as a matrix: for small problems only."""
 
 from dataclasses import dataclass
 
@@ -15,8 +15,6 @@ from hpcda.parallel.ensemble import Ensemble
 from hpcda.types import Array
 
 DENSE_LIMIT = 1000  # variables
-#: The variance that sampling error costs, in units of 1/(N − 1) for each direction fitted.
-SAMPLING_LOSS = 2.0
 
 
 @dataclass(frozen=True)
@@ -77,27 +75,6 @@ def log_gaussian(vectors: Array, covariance: Array) -> Array:
     lower = np.linalg.cholesky(covariance)
     constant = np.log(lower.diagonal()).sum() + len(lower) * np.log(2 * np.pi) / 2
     return -rows.dot(vectors, rows.solve_cholesky(lower, vectors)) / 2 - constant
-
-
-def inflation_factor(
-    given: float | None, fitted: Array, size: int, before: Array, after: Array
-) -> Array:
-    """What multiplies each variable's anomalies, after an analysis that `fitted` some directions.
-
-    Variables out of the observations' reach are left alone. With no factor `given`, the variance
-    gains what sampling error took, but goes from `after` no higher than it was `before`.
-    """
-    if given is not None:
-        return np.where(fitted > 0, given, np.ones_like(after))
-    room = np.divide(before, after, out=np.ones_like(after), where=after > 0)
-    return np.sqrt(np.maximum(np.minimum(1 + SAMPLING_LOSS * fitted / (size - 1), room), 1))
-
-
-def default_radius(size: int, grid: Grid) -> float | None:
-    """None if the members outnumber the variables; else one that grows with N."""
-    if size >= grid.state_size:
-        return None
-    return max((size / 2) ** (1 / len(grid.shape)) * 0.6, 2.0)
 
 
 def require_small(grid: Grid, what: str, instead: str) -> None:

@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from hpcda.filters.base import Filter
-from hpcda.filters.kalman.ensemble_gain import default_radius, inflation_factor
+from hpcda.filters.kalman.defaults import default_radius, inflation_factor, widen_if_lost
 from hpcda.filters.window import Window
 from hpcda.numerics.correlation import gaspari_cohn
 from hpcda.numerics.jit import kernel
@@ -30,9 +30,9 @@ class RHF(Filter):
     evaluated at the members, so any operator and error law will do.
     """
 
-    #: Left out, it follows from the ensemble's size, and there is none if N ≥ n.
+    #: Left out, it follows from the ensemble's size, and there is none if N > n.
     radius: Positive | None = None
-    #: Left out, it makes up for sampling error, and so tends to 1 as N grows.
+    #: Left out, it adapts, and tends to 1 as N grows.
     inflation: Positive | None = None
 
     smallest_ensemble: ClassVar[int] = 2
@@ -42,7 +42,10 @@ class RHF(Filter):
 
     def analyse(self, ensemble: Ensemble, window: Window) -> None:
         grid, size, count = ensemble.grid, ensemble.size, len(window.observations)
-        radius = self.radius or default_radius(size, grid) or _EVERYWHERE
+        radius = self.radius or default_radius(size, grid)
+        if self.inflation is None:
+            widen_if_lost(ensemble, window, radius)
+        radius = radius or _EVERYWHERE
         reached = math.prod(min(4 * radius + 1, length) for length in grid.shape)
         groups = math.ceil(count / np.clip(_GROUP // max(size, reached), 1, 1024))
         with ensemble.transposed() as block:

@@ -7,8 +7,8 @@ import numpy as np
 from annotated_types import Ge, Le
 
 from hpcda.errors import InputError
+from hpcda.filters.kalman.defaults import default_radius
 from hpcda.filters.kalman.ensemble_gain import (
-    default_radius,
     dense_memory,
     ensemble_gain,
     log_gaussian,
@@ -29,7 +29,7 @@ class EnKFProposal(ParticleFilter):
     are exact. `radius` tapers cov f. The proposal, K and ε alike, takes `error_scale` × R for R.
     """
 
-    #: Left out, it follows from the ensemble's size, and there is none if N ≥ n.
+    #: Left out, it follows from the ensemble's size, and there is none if N > n.
     radius: Positive | None = None
     error_scale: Annotated[float, Ge(1e-6), Le(1e6)] = 1.0
 
