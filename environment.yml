@@ -16,9 +16,10 @@ dependencies:
   - mpi4py>=3.1
   - numba>=0.60
   - numpy>=1.24
+  - pot
   - pydantic>=2.5
   - pyfftw>=0.13
-  - scipy>=1.10
+  - scipy>=1.12
   - tabulate
   - threadpoolctl
   - tqdm
@@ -26,7 +27,6 @@ dependencies:
   # For the tests
   - hypothesis
   - netcdf4
-  - pot
   - pytest
   - pytest-mpi
   - pytest-xdist

@@ -18,9 +18,10 @@ REQUIRED = [
     "mpi4py>=3.1",
     "numba>=0.60",
     "numpy>=1.24",
+    "pot",
     "pydantic>=2.5",
     "pyfftw>=0.13",
-    "scipy>=1.10",
+    "scipy>=1.12",
     "tabulate",
     "threadpoolctl",
     "tqdm",
@@ -29,7 +30,7 @@ REQUIRED = [
 BUNDLED_MPI = [] if os.environ.get("HPCDA_SITE_MPI") else ["mpich"]
 EXTRAS = {
     "petsc": ["petsc4py"],
-    "test": ["hypothesis", "netcdf4", "pot", "pytest", "pytest-mpi", "pytest-xdist", "pyyaml"],
+    "test": ["hypothesis", "netcdf4", "pytest", "pytest-mpi", "pytest-xdist", "pyyaml"],
     "lint": ["import-linter", "mypy", "ruff", "types-tabulate", "types-tqdm"],
 }
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from hpcda.filters.particle.base import ParticleFilter
     from hpcda.filters.window import Window
     from hpcda.models.base import Model
+    from hpcda.models.conformance import check_model
     from hpcda.parallel.ensemble import Ensemble
     from hpcda.studies.sweep import sweep
 
@@ -28,6 +29,7 @@ __all__ = [
     "Result",
     "RunError",
     "Window",
+    "check_model",
     "run",
     "sweep",
 ]
@@ -41,6 +43,7 @@ _HOMES = {
     "Result": "experiment.result",
     "RunError": "errors",
     "Window": "filters.window",
+    "check_model": "models.conformance",
     "run": "experiment.driver",
     "sweep": "studies.sweep",
 }

@@ -36,6 +36,6 @@ class Totals:
         if scored.get("verified"):
             summary["observation_rmse"] = math.sqrt(scored["squared_error"] / scored["verified"])
         summary |= {name: round(self.every[name]) for name in _COUNTED if name in self.every}
-        if "log_likelihood" in self.every:
+        if not math.isnan(self.every.get("log_likelihood", math.nan)):
             summary["log_likelihood"] = self.every["log_likelihood"]
         return summary | {"costs": dict(self.costs)}

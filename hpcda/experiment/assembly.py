@@ -6,7 +6,7 @@ import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,7 @@ from hpcda.models.base import Model, grid_of, provides
 from hpcda.numerics.covariance import Covariance
 from hpcda.numerics.grid import Grid
 from hpcda.numerics.random import Streams
+from hpcda.observations.correlated import ErrorField
 from hpcda.observations.errors import Errors, Law
 from hpcda.observations.network import Network
 from hpcda.observations.observations import Observations
@@ -52,7 +53,16 @@ class System:
     def observations(self, values: Array, network: Network, std: Array) -> Observations:
         options = self.settings.observations
         errors = Errors(std, Law(options.errors, options.degrees_of_freedom))
+        if options.correlation != "none":
+            errors = self._error_field.errors(std, network)
         return Observations(values, network, errors, self.operator)
+
+    @cached_property
+    def _error_field(self) -> ErrorField:
+        options, dynamics = self.settings.observations, self.dynamics
+        return ErrorField(
+            dynamics.grid, options.correlation, options.length or 0, options.nugget, dynamics.solver
+        )
 
     def covariance(self, variance: Array) -> Covariance:
         """A covariance that is correlated as the model's noise is."""
@@ -86,7 +96,14 @@ def assemble(experiment: Experiment) -> System:
         clock = Clock(start, model.dt, settings.observations.seconds_per_step)
         variant = partial(_variant, settings.model, folder)
         dynamics = Dynamics(
-            model, grid, noise, clock, Streams(settings.seed), variant, tuple(settings.parameters)
+            model,
+            grid,
+            noise,
+            clock,
+            Streams(settings.seed),
+            variant,
+            tuple(settings.parameters),
+            settings.solver,
         )
         resolved = _jsonable(vars(settings) | {"model": model_table, "filter": filter_table})
         system = System(experiment, dynamics, filter_, operator, resolved)
@@ -183,6 +200,11 @@ def _check_filter(system: System) -> None:
                     f"observations.{key} is '{system.resolved['observations'][key]}'. The filters "
                     "'sir' and 'hybrid' take any."
                 )
+    if options.correlation != "none" and not filter_.takes_correlated_errors:
+        raise InputError(
+            f"filter '{name}' needs independent errors, but observations.correlation is "
+            f"'{options.correlation}'. The filters 'sir', 'ewpf' and 'iewpf' take correlated ones."
+        )
     if filter_.needs_noise and system.dynamics.noise is None:
         raise InputError(
             f"filter '{name}' steers the model's noise, so it needs noise.variance above 0. The "

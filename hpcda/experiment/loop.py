@@ -41,6 +41,8 @@ class Loop:
         if len(window.observations):
             with timer("analysis"):
                 filter_.analyse(ensemble, window)
+            if filter_.has_likelihood and np.isnan(window.observations.errors.log_determinant):
+                ensemble.log_likelihood = np.nan
         elif window.noise_pending:  # the outlier test left nothing to steer by
             window.add_noise(ensemble, window.end - 1)
         self._constrain(window)

@@ -9,6 +9,7 @@ from annotated_types import Ge, Gt, Le, Lt
 
 from hpcda.errors import InputError
 from hpcda.numerics.correlation import Correlation
+from hpcda.numerics.solvers import Solver
 from hpcda.observations.errors import LawName
 from hpcda.observations.readers.options import FileOptions
 from hpcda.types import Count, Fraction, NonNegative, Positive, Whole
@@ -51,6 +52,15 @@ class ObservationSettings(FileOptions):
     errors: LawName = "gaussian"
     degrees_of_freedom: Annotated[float, Gt(2)] = 4.0
     outlier: Positive | None = None
+    correlation: Correlation = "none"
+    length: Positive | None = None
+    nugget: Annotated[float, Ge(1e-6), Lt(1)] = 0.1
+
+    def __post_init__(self) -> None:
+        _check_length("observations", self.correlation, self.length)
+        if self.correlation != "none" and self.errors != "gaussian":
+            raise InputError("observations.correlation needs observations.errors = 'gaussian'.")
+
     add_noise: bool = False
     start_at_first: bool = False
     synthetic_cycles: Count | None = None
@@ -99,6 +109,7 @@ class Settings:
     filter: dict[str, Any]
     parameters: dict[str, ParameterSettings] = field(default_factory=dict)
     smoother: SmootherSettings | None = None
+    solver: Solver = field(default_factory=Solver)
     checkpoint: CheckpointSettings = CheckpointSettings()
     output: OutputSettings = OutputSettings()
     cycling: dict[str, Any] = field(default_factory=dict)

@@ -55,6 +55,7 @@ class FreeRun(Filter):
     """No assimilation: the score that every filter must beat."""
 
     has_ancestry = True
+    takes_correlated_errors = True
 
     def analyse(self, ensemble: Ensemble, window: Window) -> None:
         pass

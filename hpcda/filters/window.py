@@ -11,6 +11,7 @@ from hpcda.models.base import Model
 from hpcda.numerics.covariance import Covariance
 from hpcda.numerics.grid import Grid
 from hpcda.numerics.random import Draw, Streams
+from hpcda.numerics.solvers import Solver
 from hpcda.observations.gain import Gain, make_gain
 from hpcda.observations.observations import Observations
 from hpcda.observations.records import Clock
@@ -33,6 +34,7 @@ class Dynamics:
     variant: Callable[..., Model]
     #: The names of the estimated parameters, in the order of `Ensemble.parameters`' columns.
     estimated: tuple[str, ...] = ()
+    solver: Solver = field(default_factory=Solver)
     _cache: dict[str, Any] = field(default_factory=dict)
 
     def step(self, states: Array, step: int, parameters: Array | None = None) -> None:
@@ -99,7 +101,7 @@ class Window:
         network, errors = self.observations.network, self.observations.errors
         return self.dynamics.cached(
             "gain",
-            lambda: make_gain(self.noise, network, errors),
+            lambda: make_gain(self.noise, network, errors, self.dynamics.solver),
             lambda gain: gain.fits(network, errors),
         )
 

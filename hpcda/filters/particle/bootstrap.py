@@ -13,6 +13,7 @@ class SIS(Filter):
 
     has_likelihood = True
     has_ancestry = True
+    takes_correlated_errors = True
 
     def analyse(self, ensemble: Ensemble, window: Window) -> None:
         weigh(ensemble, window)

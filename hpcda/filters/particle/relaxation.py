@@ -44,7 +44,11 @@ class Relaxation(ParticleFilter):
 
     def relax(self, ensemble: Ensemble, window: Window, until: int) -> None:
         """Take the steps before `until`, and leave their W in `ensemble.carried["cost"]`."""
-        direct = self.pull == "direct" or (self.pull == "auto" and window.noise.invertible)
+        # Between stations Hᵀd is rough, and smooth noise could supply it only at a huge cost.
+        smooth = window.noise.white or window.observations.network.complete
+        direct = self.pull == "direct" or (
+            self.pull == "auto" and window.noise.invertible and smooth
+        )
         cost = ensemble.carried["cost"] = np.zeros(len(ensemble.ids))
         for step in range(window.start, until):
             strength = self.relaxation * (2 * (step + 1 - window.start) / window.steps - 1)
@@ -66,5 +70,5 @@ def _direction(states: Array, window: Window, strength: float, direct: bool) -> 
     innovations = window.observations.innovations(states)
     innovations *= strength
     return window.observations.network.spread(
-        innovations if direct else window.gain.solve(innovations)
+        innovations if direct else window.gain.solve_roughly(innovations)
     )
