@@ -72,7 +72,7 @@ def read_toml(path: Path | str) -> dict[str, Any]:
         try:
             settings = tomllib.loads(text)
         except tomllib.TOMLDecodeError:
-            settings = tomllib.loads("\n".join(map(_repair, lines)))
+            settings = tomllib.loads("".join(_repair(line) + "\n" for line in lines))
     except RecursionError:
         raise InputError(f"{path}: not valid TOML: brackets are nested too deeply.") from None
     except ValueError as error:
@@ -138,6 +138,8 @@ def _repair(line: str) -> str:
 def _respell(value: str) -> str:
     if value.lower().strip(".") in ("true", "false"):
         return value.lower().strip(".")
+    if minutes := re.fullmatch(r"(\d{4}-\d\d-\d\d[T ]\d\d:\d\d)(Z|[+-]\d\d:\d\d|)", value):
+        return f"{minutes[1]}:00{minutes[2]}"
     thousands = re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", value)
     if not thousands and re.fullmatch(r"[+-]?(\d+([.,]\d*)?|\.\d+)([eEdD][+-]?\d+)?", value):
         number = value.lower().replace(",", ".").replace("d", "e")

@@ -68,6 +68,10 @@ def test_refusals(save, content, message):
         text.read_toml(save(content))
 
 
+def test_a_date_needs_no_seconds(save):
+    assert text.read_toml(save("t = 2024-01-31 06:30"))["t"].isoformat() == "2024-01-31T06:30:00"
+
+
 def test_another_code_page_does_no_harm_in_a_comment(save):
     assert text.read_toml(save("# данные\na = 1".encode("cp1251"))) == {"a": 1}
 

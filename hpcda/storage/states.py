@@ -10,9 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from hpcda.errors import InputError, suggest
+from hpcda.numerics.grid import Grid
 from hpcda.observations.readers import numbers
 from hpcda.observations.readers.datasets import Variable, is_dataset, open_dataset
 from hpcda.observations.readers.delimited import is_comment
+from hpcda.observations.readers.table import axis_role
 from hpcda.text import read_bytes, read_text
 from hpcda.types import Array
 
@@ -48,18 +50,23 @@ class States:
 
 @contextmanager
 def open_states(
-    path: Path | str, shape: Shape | None, variable: str | None = None
+    path: Path | str, shape: Shape | None, variable: str | None = None, grid: Grid | None = None
 ) -> Iterator[States]:
     """The states in a file, members first. With no `shape`, the first axis counts them.
 
     `variable` names the array in a netCDF or HDF5 file, and may index its leading axes:
-    `z[0]` is the first time of `z(time, member, lat, lon)`.
+    `z[0]` is the first time of `z(time, member, lat, lon)`. Given the model's `grid`, a file
+    whose axes are swapped or have other coordinates is refused.
     """
     path = Path(path)
     shape = None if shape is None else tuple(shape)
     if is_dataset(path):
         with open_dataset(path) as variables:
-            yield _states(*_choose(path, variables, shape, variable), shape)
+            chosen, leading = _choose(path, variables, shape, variable)
+            states = _states(chosen, leading, shape)
+            if grid:
+                _check_axes(chosen, variables, grid)
+            yield states
         return
     array = _npy(path) if read_bytes(path, 6) == b"\x93NUMPY" else _text(path, shape)
     unnamed = ("",) * array.ndim
@@ -130,6 +137,27 @@ def _choose(
         listed = ", ".join(f"{array.name} {array.shape}" for array in fitting[:20]) or "no array"
         raise InputError(f"{path}: name the variable that holds the states. The file has {listed}.")
     return fitting[0], ()
+
+
+def _check_axes(array: Variable, variables: dict[str, Variable], grid: Grid) -> None:
+    """Equal shapes can hide a transposed square, reversed latitudes or shifted longitudes."""
+    names = array.dimensions[-len(grid.shape) :]
+    theirs, ours = list(map(axis_role, names)), list(map(axis_role, grid.axes))
+    if theirs != ours and sorted(theirs) == sorted(ours):
+        raise InputError(
+            f"{array.path}: the axes of '{array.name}' are ({', '.join(names)}), and the model's "
+            f"are ({', '.join(grid.axes)}). Transpose it."
+        )
+    for name, role, axis in zip(names, theirs, grid.coordinates, strict=False):
+        stored, wanted = variables.get(name), np.asarray(grid.coordinates[axis], float)
+        if role == axis_role(axis) and stored and stored.numeric and stored.shape == wanted.shape:
+            found = stored.read()
+            gap = (found - wanted + 180) % 360 - 180 if role == "lon" else found - wanted
+            if np.abs(gap).max() > 0.1 * np.ptp(wanted) / len(wanted):
+                raise InputError(
+                    f"{array.path}: {name} runs from {found[0]:g} to {found[-1]:g}, and the "
+                    f"model's from {wanted[0]:g} to {wanted[-1]:g}. Put the file on its grid."
+                )
 
 
 def _npy(path: Path) -> Array:

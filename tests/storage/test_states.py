@@ -4,6 +4,7 @@ import pytest
 from scipy.io import netcdf_file
 
 from hpcda.errors import InputError
+from hpcda.numerics.grid import Grid
 from hpcda.storage.states import open_states
 
 
@@ -105,3 +106,24 @@ def test_a_spreadsheet_error_is_not_a_comment(tmp_path):
         pytest.raises(InputError, match="state 0 has 1"),
     ):
         file.read([0])
+
+
+def test_a_transposed_square_is_refused(tmp_path):
+    save_netcdf(tmp_path / "a", np.ones((3, 3)), ("x", "y"))
+    opening = open_states(tmp_path / "a", (3, 3), grid=Grid((3, 3), (True, True)))
+    with pytest.raises(InputError, match="Transpose"), opening:
+        pass
+
+
+def test_the_coordinates_must_be_the_model_s(data):
+    def count(lat, lon):
+        grid = Grid((61, 120), (False, True), coordinates={"latitude": lat, "lon": lon})
+        with open_states(data / "era5_z500_members.nc", grid.shape, "z[0]", grid) as file:
+            return file.count
+
+    lat, lon = np.linspace(90, -90, 61), np.arange(0, 360, 3)
+    assert count(lat, lon) == count(lat, lon - 360) == 10
+    with pytest.raises(InputError, match="lat runs from 90 to -90"):
+        count(lat[::-1], lon)
+    with pytest.raises(InputError, match="lon runs from 0"):
+        count(lat, lon - 180)

@@ -32,6 +32,8 @@ BLUE, RED, GREEN, ORANGE, PINK, SKY, YELLOW, PURPLE, BROWN = COLOURS = (
     "#5b4a9e",
     "#8c6239",
 )
+BAND: dict[str, Any] = {"color": BLUE, "alpha": 0.22, "label": "mean ± 2 spreads"}
+TRUTH: dict[str, Any] = {"color": INK, "linewidth": 0.9, "linestyle": "--", "label": "truth"}
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # a name may hold a $
     "font.size": 9,
@@ -94,6 +96,11 @@ def with_units(label: str, units: str) -> str:
     return f"{label} ({units})" if units else label
 
 
+def rounded(value: float) -> str:
+    """Three figures, or all those before the point."""
+    return (f"{value:,.0f}" if 999 < abs(value) < 1e7 else f"{value:.3g}").replace("-", "−")
+
+
 def bin_starts(count: int) -> Array:
     return np.arange(0, count, -(-count // MOST_POINTS))
 
@@ -124,6 +131,8 @@ def time_axis(axes: Axes, run: Run, burn_in: bool = True, label: bool = True) ->
         locator = dates.AutoDateLocator(minticks=3, maxticks=7)
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    if run.cycles == 1:
+        axes.set_xticks(run.times, [run.moment(0).removeprefix("time ")])
     if label:
         axes.set_xlabel("time (UTC)" if run.dated else "model time")
     if burn_in and run.burn_in:
@@ -145,10 +154,10 @@ def size_axis(axes: Axes) -> None:
 
 def legend(figure: Figure, *axes: Axes) -> None:
     """One key below the figure. A leading space keeps a name such as _a from being dropped."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for panel in axes:
         handles, labels = panel.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     if entries:
         columns = min(len(entries), max(120 // (max(map(len, entries)) + 7), 1))
-        figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
+        figure.legend(entries.values(), list(entries), loc="outside lower center", ncols=columns)

@@ -1,6 +1,7 @@
 """What became of the observations, and how far they lay from forecast and analysis."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from matplotlib import ticker
@@ -106,10 +107,9 @@ class Departures:
             if per_cycle[:, fate].any():
                 top = base + per_cycle[:, fate]
                 if len(times) > 30:
-                    style = {"color": colour, "linewidth": 0, "step": "mid", "label": name}
-                    panel.fill_between(times, base, top, **style)
+                    panel.fill_between(times, base, top, color=colour, lw=0, step="mid", label=name)
                 else:
-                    width = 170 / len(times) / 1.6
+                    width = 106 / len(times)  # points: half of the panel, shared out
                     panel.vlines(times, base, top, colour, linewidth=min(width, 14))
                     panel.fill_between(times[:0], [], color=colour, label=name)
                     panel.margins(x=0.08)
@@ -157,7 +157,7 @@ def _places(run: Run) -> Picture:
     for kind in (Fate.USED, Fate.EVALUATED, Fate.FLAGGED, Fate.OUTLIER):
         if (mine := fate == kind).any():
             name, colour = _FATES[kind]
-            style = {"color": colour, "label": name, "rasterized": len(fate) > 500}
+            style: dict[str, Any] = {"color": colour, "label": name, "rasterized": len(fate) > 500}
             marker = "o" if kind <= Fate.EVALUATED else "x"
             size = 2 if len(fate) > 1000 else 5
             panel.plot(position[1][mine], position[0][mine], marker, markersize=size, **style)

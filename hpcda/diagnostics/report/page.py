@@ -139,7 +139,7 @@ def _number(key: str, value: Any) -> str:
         return "–"
     if key == "log_likelihood" and abs(value) < 1e7:
         return f"{value:,.2f}".replace("-", "−")
-    return (f"{value:,.0f}" if 1000 <= abs(value) < 1e7 else f"{value:.3g}").replace("-", "−")
+    return drawing.rounded(value)
 
 
 def _score_rows(runs: list[Run]) -> list[tuple[str, list[str]]]:

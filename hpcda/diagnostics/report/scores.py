@@ -98,7 +98,7 @@ def _in_time(runs: Sequence[Run], plan: Plan) -> Figure:
             panel.axhline(1, color=GREY, linewidth=0.8, linestyle="--")
         drawing.size_axis(panel)
         if alike:
-            drawing.time_axis(panel, runs[0], burn_in=alone)
+            drawing.time_axis(panel, max(runs, key=lambda run: run.cycles), burn_in=alone)
         else:
             panel.set_xlabel("cycle")
     drawing.legend(figure, *axes)
@@ -149,7 +149,7 @@ def cost_picture(runs: Sequence[Run]) -> Picture:
         bars = panel.barh([PHASES[at] for at in spent], times, 0.7, color=BLUE)
         panel.bar_label(
             bars,
-            [f"{t:,.{0 if t > 100 else 2}f} s, {t / times.sum():.0%}" for t in times],
+            [f"{drawing.rounded(t)} s, {t / times.sum():.0%}" for t in times],
             padding=5,
         )
         panel.margins(x=0.14)
@@ -165,7 +165,12 @@ def cost_picture(runs: Sequence[Run]) -> Picture:
     panel.invert_yaxis()
     panel.tick_params(axis="y", length=0)
     panel.set_xlabel("seconds")
-    return Picture("Time per phase", "Totals over all cycles, as means over the ranks.", figure)
+    return Picture(
+        "Time per phase",
+        "Totals over all cycles, as means over the ranks. A first run includes compiling the "
+        "kernels.",
+        figure,
+    )
 
 
 def _parameters(run: Run) -> Picture:
@@ -177,11 +182,12 @@ def _parameters(run: Run) -> Picture:
     true = run.experiment["model"] | run.experiment.get("truth", {}) if "truth" in run else {}
     for panel, name, mean, spread in zip(axes, names, means, spreads, strict=False):
         low, high = drawing.binned(mean - 2 * spread), drawing.binned(mean + 2 * spread)
-        band = {"color": BLUE, "alpha": 0.22, "linewidth": 0, "label": "mean ± 2 spreads"}
-        panel.fill_between(run.times[drawing.bin_starts(run.cycles)], low, high, **band)
+        panel.fill_between(
+            run.times[drawing.bin_starts(run.cycles)], low, high, linewidth=0, **drawing.BAND
+        )
         drawing.curve(panel, run.times, mean, color=BLUE, label="analysis mean")
         if isinstance(true.get(name), int | float):
-            panel.axhline(true[name], color=INK, linewidth=0.9, linestyle="--", label="truth")
+            panel.axhline(true[name], **drawing.TRUTH)
         panel.set_title(f"{drawing.shortened(name, 18)}: {mean[-1]:.4g} ± {spread[-1]:.2g}")
         drawing.time_axis(panel, run)
     for unused in axes[len(names) :]:

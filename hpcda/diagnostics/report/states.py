@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hpcda.diagnostics.report import drawing
-from hpcda.diagnostics.report.drawing import BLUE, GREEN, INK, RED, Picture
+from hpcda.diagnostics.report.drawing import BLUE, GREEN, RED, Picture
 from hpcda.diagnostics.report.runs import Run, printable
 from hpcda.observations.records import Fate
 from hpcda.types import Array
@@ -35,19 +35,20 @@ def state_pictures(run: Run) -> Iterator[Picture]:
             caption = f"The last analysis, at {run.moment(-1)}.{middle}{_thinning_note(run)}{more}"
             yield Picture(title, caption, state_maps(run, field=field))
         else:
-            caption = f"Below: the last analysis, at {run.moment(-1)}."
+            caption = f"The analysis at {run.moment(-1)}."
             if run.cycles > 1:
-                caption = f"Above: {_window_note(run)}. {caption}"
+                caption = f"Above: {_window_note(run)}. Below: the last, at {run.moment(-1)}."
             yield Picture(title, caption + _thinning_note(run) + more, _space_time(run, field))
 
 
 def state_maps(run: Run, cycle: int = -1, field: int = 0) -> Figure:
     """Truth, mean, error and spread at one cycle, for a state of two or more axes."""
     *_, (y_name, y), (x_name, x) = run.axes.items()
+    points: tuple[Any, ...]
     points = (*(size // 2 for size in run.shape[:-2]), _thinned(len(y)), _thinned(len(x)))
     wide = len(x) > 1.8 * len(y)
     aspect = min(max(len(y) / len(x), 0.33), 1.3)
-    height = 2 * (4.4 * aspect + 0.65) if wide else 2.25 * aspect + 1.2
+    height = 2 * (3.9 * aspect + 0.55) if wide else 2.25 * aspect + 1.2
     figure, axes = drawing.panels(*((2, 2) if wide else (1, 4)), height, sharex=True, sharey=True)
     x, y = coordinate(x_name, x)[points[-1]], y[points[-2]]
     for panel, (title, values, colours) in zip(axes, _four(run, cycle, field, points), strict=True):
@@ -75,7 +76,7 @@ def label_axis(axis: Any, name: str) -> None:
         value = 180 - (180 - value) % 360
         return f"{abs(value):.6g}°{_HEMISPHERES[name][int(value < 0)] if value % 180 else ''}"
 
-    axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 1.5, 2, 3, 5, 6, 10]))
+    axis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 1.5, 2, 3, 6, 10]))
     axis.set_major_formatter(ticker.FuncFormatter(degrees))
 
 
@@ -107,7 +108,7 @@ def _four(
     reference, mean, spread = (run.state(name, cycles, field, *points) for name in names)
     low, high = _limits(np.stack([reference, mean]))
     shared = {"cmap": "viridis", "vmin": low, "vmax": high}
-    if min(-low, high) > 0.65 * max(-low, high):
+    if min(-low, high) > 0.35 * max(-low, high):
         shared = {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
     reach = _limits(np.abs(mean - reference))[1]
     return [
@@ -163,7 +164,7 @@ def _space_time(run: Run, field: int) -> Figure:
     figure = Figure(figsize=(drawing.WIDTH, 6.6 if run.cycles > 1 else 2.8), layout="constrained")
     bottom: Any = figure
     if run.cycles > 1:
-        top, bottom = figure.subfigures(2, 1, height_ratios=(4.2, 2.4))
+        top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=(4.2, 2.4)).flat
         times = dates.date2num(run.times[window]) if run.dated else run.times[window]
         axes = top.subplots(2, 2, sharex=True, sharey=True).flat
         four = _four(run, window, field, (points,))
@@ -187,15 +188,16 @@ def _space_time(run: Run, field: int) -> Figure:
 def _band(panel: Axes, run: Run, along: Array, key: tuple[Any, ...]) -> None:
     mean, spread = run.state("analysis_mean", *key), run.state("analysis_spread", *key)
     single = len(along) == 1
-    line = {"marker": "_" if single else None, "markersize": 18}
-    band = {"color": BLUE, "alpha": 0.22, "linewidth": 10 * single, "label": "mean ± 2 spreads"}
-    panel.fill_between(along, mean - 2 * spread, mean + 2 * spread, **band)
+    line: dict[str, Any] = {"marker": "_" if single else None, "markersize": 18}
+    panel.fill_between(
+        along, mean - 2 * spread, mean + 2 * spread, linewidth=10 * single, **drawing.BAND
+    )
     panel.plot(along, mean, color=BLUE, label="analysis mean", **line)
     if "smoothed_mean" in run and np.isfinite(smoothed := run.state("smoothed_mean", *key)).any():
         panel.plot(along, smoothed, color=GREEN, label="smoother", **line)
     if "truth" in run:
         truth = run.state("truth", *key)
-        panel.plot(along, truth, color=INK, linewidth=0.9, linestyle="--", label="truth", **line)
+        panel.plot(along, truth, **drawing.TRUTH, **line)
 
 
 def _traces(run: Run) -> Picture:
@@ -210,7 +212,12 @@ def _traces(run: Run) -> Picture:
         _band(panel, run, run.times[window], (window, field, *np.unravel_index(point, run.shape)))
         if marks:
             mine = (marks["field"] == field) & (marks["point"] == point)
-            dots = {"color": RED, "markersize": 2.5, "zorder": 1.5, "label": "observations"}
+            dots: dict[str, Any] = {
+                "color": RED,
+                "markersize": 2.5,
+                "zorder": 1.5,
+                "label": "observations",
+            }
             panel.plot(marks["time"][mine], marks["value"][mine], "o", **dots)
         name = drawing.shortened(run.fields[field], 16) if run.fields else "x"
         name += f"[{point}]" * (points > 1)

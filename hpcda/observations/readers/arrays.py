@@ -5,6 +5,7 @@ They are all one case: times, places, errors and flags are spread over the value
 
 import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -153,18 +154,15 @@ def _counters(
         elif name in grid.coordinates and point_roles(grid):
             roles[point_roles(grid)[grid.axes.index(name)]] = name
     return {
-        role: Variable(
-            path,
-            "",
-            (sizes[name],),
-            (name,),
-            np.dtype(float),
-            {},
-            lambda key, size=sizes[name]: np.arange(*key[0].indices(size), dtype=float),
-        )
-        for role, name in roles.items()
-        if role not in found
+        role: _counter(path, name, sizes[name]) for role, name in roles.items() if role not in found
     }
+
+
+def _counter(path: Path, dimension: str, size: int) -> Variable:
+    def fetch(key: Any) -> Array:
+        return np.arange(*key[0].indices(size), dtype=float)
+
+    return Variable(path, "", (size,), (dimension,), np.dtype(float), {}, fetch)
 
 
 def _place_roles(grid: Grid) -> set[str]:
@@ -182,6 +180,8 @@ def _slices(
     """What to read along each dimension, after `thin` and `select`."""
     placed = {name for role in _place_roles(grid) for name in axes.get(role, ())}
     timed = set(axes["time"])
+    if options.thin > 1 and not placed - timed:
+        raise InputError(f"{path}: observations.thin needs a gridded field, and this is a table.")
     kept = {
         name: slice(None, None, options.thin if name in placed - timed else 1) for name in sizes
     }
@@ -202,7 +202,8 @@ def _slices(
         if size > 1 and name not in explained and len(sizes) > 1:
             raise InputError(
                 f"{path}: the values have {size} entries along '{name}', which is neither a time "
-                f"nor a place. Choose one under [observations], as in select = {{ {name} = 0 }}."
+                "nor a place (x, y, index, lon, lat). Choose one entry under [observations], as "
+                f"in select = {{ {name} = 0 }}."
             )
     return kept
 

@@ -120,7 +120,7 @@ def _words(text: str) -> list[str]:
     words = text.replace(",", " ").split()
     if "*" not in text:
         return words
-    expanded = []
+    expanded: list[str] = []
     for word in words:
         repeated = re.fullmatch(r"(\d{1,4})\*(.+)", word)
         expanded += [repeated[2]] * int(repeated[1]) if repeated else [word]

@@ -95,6 +95,8 @@ class Variable:
         with np.errstate(all="ignore"):
             missing = np.isin(raw, packed("_FillValue", _DEFAULT_FILL.get(stored.str[1:], ())))
             missing |= np.isin(raw, packed("missing_value"))
+            if stored == np.int64:  # xarray writes a missing time so, and names no fill value
+                missing |= raw == np.iinfo(np.int64).min
             values = raw.astype(float) * self._factor("scale_factor", 1)
             values += self._factor("add_offset", 0)
             for name, end, beyond in (("valid_min", 0, np.less), ("valid_max", -1, np.greater)):

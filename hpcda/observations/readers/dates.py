@@ -20,6 +20,10 @@ _MONTH = {
     for number, name in enumerate(_MONTHS.split(), 1)
     for spelling in (name, name[:3], name[:4])
 }
+# Python's parser also takes 06.5 for half a second past six, and a zone for a time of day.
+_ISO = re.compile(
+    r"\d{4}-?\d\d-?\d\d(?:[T ]\d\d(?::?\d\d(?::?\d\d(?:[.,]\d+)?)?)?(?:Z|[+-][\d:]+)?)?"
+)
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
 _CLOCK = re.compile(
     r"(?:[ _]|(?<=\d)t)(?P<hour>\d\d?)(?::(?P<minute>\d\d?)(?::(?P<second>\d\d?(?:[.,]\d+)?))?"
@@ -34,9 +38,10 @@ def naive_utc(moment: datetime) -> datetime:
 
 def readings(cell: str) -> tuple[datetime | None, datetime | None]:
     """What a cell means if days come before months, and if months come before days."""
-    with suppress(ValueError, OverflowError):
-        moment = naive_utc(datetime.fromisoformat(cell))
-        return moment, moment
+    if _ISO.fullmatch(cell):
+        with suppress(ValueError, OverflowError):
+            moment = naive_utc(datetime.fromisoformat(cell))
+            return moment, moment
     text = _WEEKDAY.sub("", " ".join(cell[:80].lower().split()))
     clock = _CLOCK.search(text)
     elapsed = _time_of_day(clock) if clock else timedelta()

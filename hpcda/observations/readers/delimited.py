@@ -15,6 +15,7 @@ from hpcda.numerics.grid import Grid
 from hpcda.observations.readers import numbers
 from hpcda.observations.readers.dates import parse_dates
 from hpcda.observations.readers.options import FileOptions
+from hpcda.observations.readers.steps import SECONDS
 from hpcda.observations.readers.table import (
     LABELS,
     SELECT,
@@ -30,10 +31,11 @@ from hpcda.text import read_text
 from hpcda.types import Array
 
 MAX_TITLE_LINES = 500
+MAX_TITLE_LENGTH = 60_000  # characters
 MAX_HEADER_LENGTH = 20_000
 _SEPARATORS = ",;\t| "
 _COMMENT = ("#", "%", "!", "//")
-_REMARK = re.compile(r"(?<=\d) +# .*")  # after a row's last number
+_REMARK = re.compile(r"(?<=\d)\s*# .*")  # after a row's last number
 _BATCH = 2048  # rows; few enough that the garbage collector has little to walk
 
 
@@ -126,8 +128,11 @@ def _uncommented(line: str) -> str:
 
 def _find_header(path: Path, lines: list[str], roles: Roles) -> Header:
     """The line, among the titles and comments at the top, that names most of our columns."""
-    best, best_rank, rows_seen = None, None, 0
+    best, best_rank, rows_seen, searched = None, None, 0, 0
     for number, line in enumerate(lines[:MAX_TITLE_LINES], 1):
+        if searched > MAX_TITLE_LENGTH:
+            break
+        searched += min(len(line), MAX_HEADER_LENGTH)
         if not re.search(r"[^\W\deE]", line[:MAX_HEADER_LENGTH]) or line[:1].isdigit():
             rows_seen += bool(line.strip())
             if best_rank and best_rank[0] and rows_seen > 3:
@@ -182,8 +187,10 @@ def _read_columns(
 def _is_units(row: list[str], positions: dict[str, int]) -> bool:
     """Whether a row holds words, and no number but the unit 1, where data would hold numbers."""
     cells = {role: row[at].strip().lower() for role, at in positions.items() if role not in LABELS}
-    filled = [cell for cell in cells.values() if cell not in numbers.MISSING and cell != "1"]
-    timed = re.search(r"\d", cells["time"]) and " since " not in cells["time"]
+    filled = [cell for cell in cells.values() if cell not in numbers.MISSING]
+    if cells["time"].partition(" since ")[0].strip("()[]") in SECONDS:
+        return not any(numbers.is_number(cell) and cell != "1" for cell in filled)
+    timed = re.search(r"\d", cells["time"])
     return bool(filled) and not timed and not any(map(numbers.is_number, filled))
 
 
@@ -191,6 +198,7 @@ def _body(path: Path, lines: list[str], header: Header, named_rows: bool) -> Ite
     """The lines below the header, with comments and the titles of joined files blanked."""
     separator, names = header.separator, [plain(name) for name in header.names]
     titles = set(lines[: header.line])
+    padding = re.compile(f'" +(?=[{separator}])')
     descriptions = lines[header.line : header.line + 2] if _is_logger(lines[0]) else []
     for number, line in enumerate(islice(lines, header.line, None), header.line + 1):
         if line in titles or line in descriptions:
@@ -205,7 +213,9 @@ def _body(path: Path, lines: list[str], header: Header, named_rows: bool) -> Ite
                     f"{line[0]}? Put a space after the {line[0]}, or quote the name."
                 )
             line = ""
-        elif " #" in line and '"' not in line:
+        elif '"' in line:
+            line = padding.sub('"', line) if '" ' in line and separator != " " else line
+        elif "# " in line:
             line = _REMARK.sub("", line)
         yield (line.replace("\t", " ").strip() if separator == " " else line.rstrip(" ")) + "\n"
 

@@ -22,6 +22,8 @@ def read_table(path: Path, options: FileOptions, grid: Grid, clock: Clock) -> Ta
             f"{path}: this is a binary DART obs_seq file, and only the ASCII form is read. Convert "
             "it with DART's obs_sequence_tool and write_binary_obs_sequence = .false."
         )
+    if options.thin > 1:
+        raise InputError(f"{path}: observations.thin needs a gridded field, and this is text.")
     text = read_text(path)
     if dart.ASCII.match(text):
         return dart.read_dart(path, text, options, grid, clock)

@@ -41,6 +41,11 @@ def locate(table: Table, options: FileOptions, grid: Grid) -> tuple[Array, IntAr
             f"{table.path}: the observations have no place on this model's grid.{note} "
             f"Give {'; or '.join(filter(None, offers))}."
         )
+    if ("x",) in ways and "y" in columns:
+        table.refuse(
+            np.nan_to_num(columns["y"]) != 0,
+            lambda _: 'the model has no y axis. To ignore y, write columns = { y = "" }.',
+        )
     place = _agreed(table, ways, grid) if ways else np.zeros((len(table), len(grid.shape)))
     return place, _fields(table, options, grid, ("index",) in ways)
 
@@ -59,7 +64,7 @@ def _agreed(table: Table, ways: dict[tuple[str, ...], Array], grid: Grid) -> Arr
                 f"{', '.join(first)} and {', '.join(roles)} disagree. Ignore one under "
                 f'[observations], as in columns = {{ {first[0]} = "" }}.'
             )
-        place = np.where(given[:, None], place, other)
+        place = np.where(np.expand_dims(given, 1), place, other)
     return place
 
 

@@ -56,7 +56,8 @@ def merge(parts: list[Records], options: FileOptions, grid: Grid) -> Records:
     """All files' rows, sorted by content, with exact repeats marked."""
     none = np.zeros(0)
     place = np.zeros((0, len(grid.shape)))
-    empty = Records(none, none, none, none, place, none.astype(np.int64), none.astype(np.int8))
+    whole = np.zeros(0, np.int64)
+    empty = Records(whole, none, none, none, place, whole, none.astype(np.int8))
     rows = Records(
         *(np.concatenate([getattr(part, name) for part in (empty, *parts)]) for name in vars(empty))
     )

@@ -14,7 +14,7 @@ from hpcda.types import Array
 
 MAX_STEPS = 10**9
 
-_SECONDS = {
+SECONDS = {
     spelling: seconds
     for seconds, spellings in {
         1e-9: "ns nanosecond nanoseconds",
@@ -41,7 +41,7 @@ def fractional_steps(table: Table, options: FileOptions, clock: Clock) -> Array:
         elif " since " in units:
             steps = _from_dates(table, _cf_dates(table, times, units), clock)
         else:
-            if options.time_units and units not in _SECONDS:
+            if options.time_units and units not in SECONDS:
                 raise InputError(
                     f"observations.time_units: '{units}' is not known. Write seconds, minutes, "
                     'hours or days, alone or as in "hours since 2024-01-01".'
@@ -61,9 +61,9 @@ def _from_numbers(table: Table, times: Array, units: str, clock: Clock) -> Array
     origin = clock.model_time(0)
     if clock.seconds_per_step is None:
         return (times - origin) / clock.dt
-    if units not in _SECONDS and isinstance(clock.start, datetime):
+    if units not in SECONDS and isinstance(clock.start, datetime):
         _refuse_disguised_dates(table, times, naive_utc(clock.start))
-    return times * _SECONDS.get(units, 1.0) / clock.seconds_per_step - origin / clock.dt
+    return times * SECONDS.get(units, 1.0) / clock.seconds_per_step - origin / clock.dt
 
 
 def _refuse_disguised_dates(table: Table, times: Array, start: datetime) -> None:
@@ -108,7 +108,7 @@ def _cf_dates(table: Table, amounts: Array, units: str) -> Array:
     unit, _, since = (part.strip() for part in units.partition(" since "))
     since = re.sub(r"^\d{1,3}(?=-)", lambda year: year[0].zfill(4), since)
     origin, other = readings(since.upper())
-    if unit not in _SECONDS or origin is None or origin != other:
+    if unit not in SECONDS or origin is None or origin != other:
         raise InputError(
             f"{table.path}: the time units '{units}' are not understood. Give seconds, minutes, "
             'hours or days, as in observations.time_units = "hours since 2024-01-01 00:00".'
@@ -123,7 +123,7 @@ def _cf_dates(table: Table, amounts: Array, units: str) -> Array:
     if calendar != "proleptic_gregorian" and origin < _GREGORIAN_REFORM:
         year = origin.year - (origin.month < 3)  # the standard calendar is Julian back there
         zero += np.timedelta64(year // 100 - year // 400 - 2, "D")
-    microseconds = np.rint(amounts * (_SECONDS[unit] * 1e6))
+    microseconds = np.rint(amounts * (SECONDS[unit] * 1e6))
     table.refuse(
         np.abs(microseconds) > 4e17, lambda row: f"{amounts[row]:g} {units} is not a real date."
     )

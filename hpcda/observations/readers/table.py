@@ -1,7 +1,9 @@
 """What every format is read into, and how a file's names are matched to our columns."""
 
+import difflib
 import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -109,8 +111,8 @@ class Roles:
         self.usual: dict[str, tuple[str, ...]] = dict(_SPELLINGS)
         for axis in grid.coordinates:
             self.usual.setdefault(axis_role(axis), (axis,))
-        for letter in "xyz"[len(grid.shape) :]:
-            del self.usual[letter]
+        if len(grid.shape) < 3:  # then z is more likely a height or a geopotential
+            del self.usual["z"]
         known = {plain(role): role for role in self.usual}
         self.chosen = {"value": options.variable} if options.variable else {}
         for role, name in options.columns.items():
@@ -127,12 +129,15 @@ class Roles:
     def candidates(self, names: Iterable[str]) -> dict[str, list[int]]:
         """For each role that some name could play, the positions of those names."""
         names = list(names)
-        keys = [{plain(name), plain(split_unit(name.rpartition("/")[2])[0])} for name in names]
+        named = defaultdict(list)
+        for at, name in enumerate(names):
+            for key in {plain(name), plain(split_unit(name.rpartition("/")[2])[0])}:
+                named[key].append(at)
 
         def find(spellings: Iterable[str], taken: Iterable[int] = ()) -> list[int]:
             for spelling in spellings:
                 key = plain(spelling)
-                found = [at for at in range(len(names)) if key in keys[at] and at not in taken]
+                found = [at for at in named[key] if at not in taken]
                 if key and found:
                     exact = [at for at in found if names[at].strip() == spelling]
                     return exact or found
@@ -172,6 +177,14 @@ class Roles:
                 raise InputError(
                     f"{where}: both {both} could be the {role}. Rename one, or choose with "
                     "observations.columns."
+                )
+        if not {"error_std", "error_variance"} & {*roles, *self.chosen}:
+            used = {found[0] for found in roles.values()}
+            spare = {plain(name): name for at, name in enumerate(names) if at not in used}
+            for near in difflib.get_close_matches("errorstd", spare, n=1, cutoff=0.75):
+                raise InputError(
+                    f"{where}: is {spare[near]!r} the error's standard deviation? Name it for "
+                    'error_std in observations.columns, or write columns = { error_std = "" }.'
                 )
         return {role: found[0] for role, found in roles.items()}
 

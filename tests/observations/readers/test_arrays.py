@@ -141,6 +141,14 @@ def test_plain_hdf5_tables_and_fields(read, bits, tmp_path):
     assert bits(first) == bits(second) and list(first.value) == list(range(16))
 
 
+def test_xarray_s_missing_time_is_missing(read, tmp_path):
+    times = ("n", np.array([2, np.iinfo(np.int64).min]), SINCE)
+    path = write(tmp_path / "a", time=times, x=("n", [1, 2], {}), v=("n", [1, 2], {}))
+    assert list(read(path, clock=HOURS, error_std=1.0).fate) == [Fate.USED, Fate.MISSING]
+    with pytest.raises(InputError, match="thin needs a gridded field"):
+        read(path, clock=HOURS, error_std=1.0, thin=2)
+
+
 def test_a_huge_field_is_refused_unread(read, tmp_path):
     with h5py.File(tmp_path / "a", "w") as file:
         for name in ("time", "index", "value"):

@@ -102,6 +102,17 @@ def test_lorenz_96_file(read, data):
     assert records.place[records.value == 2.3762821289877718, 0] == 40 * 0.3900425101203420
 
 
+@pytest.mark.parametrize(
+    ("name", "size", "rmse"),
+    [("lorenz_63.obs_seq.final", 3, 0.829), ("obs_seq.final.lorenz_96", 40, 0.459)],
+)
+def test_the_scores_that_the_docs_give_for_dart_s_own_analyses(read, data, name, size, rmse):
+    options = {"grid": Grid((size,), (True,)), "clock": CLOCK}
+    records = read(data / "dart" / name, variable="posterior ensemble mean", **options)
+    errors = (records.value - records.truth)[len(records) // 2 :]
+    assert np.sqrt(np.mean(errors**2)) == pytest.approx(rmse, abs=5e-4)
+
+
 def test_atmospheric_file(read, data):
     path = data / "dart/obs_seq.final.ascii.small"
     grid = Grid((61, 120), (False, True), ("u", "T"), GLOBE)
