@@ -1,21 +1,39 @@
 """Settings of the whole process. Light to import, so that they apply before anything slow."""
 
+import atexit
+import math
 import os
 import signal
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
-_THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_WARNINGS = (signal.SIGUSR1, signal.SIGTERM)
 
 _received: list[str] = []
+_began: list[float] = []
 
 
 def stop_signal() -> str | None:
     """The name of the signal that asked this process to stop, if one has."""
     return _received[0] if _received else None
+
+
+def deadline(budget: float | None) -> float:
+    """When to have stopped, on the monotonic clock.
+
+    The budget counts from the start of the command. A job script sets HPCDA_DEADLINE, in
+    seconds since 1970, from the job's time limit.
+    """
+    now = time.monotonic()
+    limits = [math.inf if budget is None else (_began[0] if _began else now) + budget]
+    if os.environ.get("HPCDA_DEADLINE", "").isdecimal():
+        limits.append(now + int(os.environ["HPCDA_DEADLINE"]) - time.time())
+    return min(limits)
 
 
 @contextmanager
@@ -24,14 +42,25 @@ def catching_signals() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    before = {number: signal.signal(number, _note) for number in (signal.SIGUSR1, signal.SIGTERM)}
+    before = {number: signal.signal(number, _note) for number in _WARNINGS}
+    _began.append(time.monotonic())
     try:
         yield
     finally:
         for number, handler in before.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
-        if before[signal.SIGTERM] is not _note:
+        _began.pop()
+        if not _began:
             _received.clear()
+
+
+@contextmanager
+def batch_command() -> Iterator[None]:
+    """For a command's whole length. A warning that comes as MPI shuts down is ignored."""
+    for number in _WARNINGS:
+        atexit.register(signal.signal, number, signal.SIG_IGN)
+    with catching_signals():
+        yield
 
 
 def _note(number: int, frame: object) -> None:
@@ -43,10 +72,10 @@ def one_thread() -> Any:
 
     Before NumPy is loaded this lasts; afterwards it holds within the context that it returns.
     """
-    if any(name in os.environ for name in _THREAD_SETTINGS):
+    if any(os.environ.get(name) for name in THREAD_SETTINGS):
         return nullcontext()
     if "numpy" not in sys.modules:
-        os.environ.update(dict.fromkeys(_THREAD_SETTINGS, "1"))
+        os.environ.update(dict.fromkeys(THREAD_SETTINGS, "1"))
         return nullcontext()
     import scipy.linalg  # noqa: F401 (it has a BLAS of its own, which must be loaded to be held)
     from threadpoolctl import threadpool_limits

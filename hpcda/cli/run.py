@@ -8,7 +8,7 @@ from pathlib import Path
 
 from hpcda.cli import options
 from hpcda.errors import STOPPED_EARLY
-from hpcda.process import catching_signals
+from hpcda.process import batch_command
 
 _SCORES = ("rmse", "spread", "observation_rmse", "log_likelihood")
 
@@ -27,9 +27,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     existing.add_argument("--overwrite", action="store_true", help="replace the run in DIR")
 
 
+def folder_of(arguments: argparse.Namespace) -> Path:
+    return arguments.out or Path("runs") / Path(arguments.experiment).stem
+
+
 def execute(arguments: argparse.Namespace) -> int:
-    out = arguments.out or Path("runs") / Path(arguments.experiment).stem
-    with catching_signals():  # at once: a scheduler's warning may come during the imports
+    out = folder_of(arguments)
+    with batch_command():  # at once: a scheduler's warning may come during the imports
         from hpcda.cli.progress import ProgressBar
         from hpcda.experiment.driver import run
         from hpcda.parallel.communicator import connect
@@ -45,21 +49,19 @@ def execute(arguments: argparse.Namespace) -> int:
                 overwrite=arguments.overwrite,
                 progress=progress,
             ).summary
-    if summary["status"] == "stopped":
-        if comm.is_root:
+        stopped = summary["status"] == "stopped"
+        if comm.is_root and stopped:
             print(
-                f"hpcda: stopped by {summary['stopped_by']} after {summary['cycles']} cycles, with "
-                "a "
-                f"checkpoint in {out}. Run again with --resume.",
+                f"hpcda: stopped by {summary['stopped_by']} after {summary['cycles']} cycles, "
+                f"with a checkpoint in {out}. Run again with --resume.",
                 file=sys.stderr,
             )
-        return STOPPED_EARLY
-    if comm.is_root:
-        scores = [
-            f"{name} {summary[name]:.{7 if 'log' in name else 4}g}"
-            for name in _SCORES
-            if name in summary
-        ]
-        print(f"{summary['cycles']} cycles in {summary['seconds']:.1f} s: {', '.join(scores)}")
-        print(f"Results are in {out}. To see them: hpcda report {shlex.quote(str(out))}")
-    return 0
+        elif comm.is_root:
+            scores = [
+                f"{name} {summary[name]:.{7 if 'log' in name else 4}g}"
+                for name in _SCORES
+                if name in summary
+            ]
+            print(f"{summary['cycles']} cycles in {summary['seconds']:.1f} s: {', '.join(scores)}")
+            print(f"Results are in {out}. To see them: hpcda report {shlex.quote(str(out))}")
+    return STOPPED_EARLY if stopped else 0

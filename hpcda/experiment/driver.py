@@ -2,11 +2,11 @@
 
 import contextlib
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from hpcda.errors import CycleError, InputError, RunError
+from hpcda.errors import CycleError, HpcdaError, InputError
 from hpcda.experiment import memory
 from hpcda.experiment.assembly import System, assemble
 from hpcda.experiment.loading import Description, blaming, load
@@ -21,6 +21,8 @@ from hpcda.parallel.communicator import connect
 from hpcda.parallel.failure import guard
 from hpcda.process import catching_signals, one_thread
 from hpcda.storage.folder import RunFolder
+
+AnySource = TypeVar("AnySource", bound=Source)
 
 
 def run(
@@ -51,26 +53,59 @@ def run(
             start, source = prepare(system, world.size, on_node)
         folder = None if out is None else RunFolder(Path(out))
         session = Session(system, source, world, folder)
-        if folder:
-            world.on_root(lambda: _admit(folder, resume or overwrite))
-        if not (resume and session.resume()):
-            session.begin(start)
-            if folder:
-                world.on_root(lambda: _clear(folder, system, resume))
-        try:
-            return session.finish(session.advance(progress))
-        except CycleError as error:
-            with contextlib.suppress(RunError):  # the first failure is the one to report
+        with holding(session):
+            if folder and not (resume or overwrite):
+                world.on_root(lambda: refuse_existing(folder))
+            if not (resume and session.resume()):
+                session.begin(start)
+                if folder:
+                    world.on_root(lambda: _clear(folder, system, resume))
+            with salvaging(session, CycleError):
+                stopped_by = session.advance(progress)
+            return session.finish(stopped_by)
+
+
+@contextlib.contextmanager
+def holding(session: Session) -> Iterator[None]:
+    """Keep other jobs out of the session's folder."""
+    folder, comm = session.folder, session.comm
+    if folder:
+        comm.on_root(folder.take)
+    try:
+        yield
+    finally:
+        if folder and comm.is_root:
+            folder.claim.release()
+
+
+@contextlib.contextmanager
+def salvaging(session: Session, *common: type[Exception]) -> Iterator[None]:
+    """Publish the finished cycles after a failure that is `common` to all ranks."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, common) or session.comm.size == 1:
+            with contextlib.suppress(HpcdaError):  # the first failure is the one to report
                 session.salvage(error)
-            raise
+        raise
 
 
 def prepare(system: System, ranks: int, ranks_on_node: int) -> tuple[Start, Source]:
     """Read and check all that a run will need, short of running the model."""
+
+    def source_of(start: Start) -> Source:
+        return Files(system) if system.settings.observations.file else Twin(system, start)
+
+    return prepare_with(source_of, system, ranks, ranks_on_node)
+
+
+def prepare_with(
+    source_of: Callable[[Start], AnySource], system: System, ranks: int, ranks_on_node: int
+) -> tuple[Start, AnySource]:
     settings = system.settings
     memory.require(system, settings.observations.stations or 0, ranks, ranks_on_node)
     start = Start(system)
-    source = Files(system) if settings.observations.file else Twin(system, start)
+    source = source_of(start)
     Parameters(system)
     with blaming(system.experiment.name):
         if settings.truth and settings.observations.file:
@@ -80,13 +115,12 @@ def prepare(system: System, ranks: int, ranks_on_node: int) -> tuple[Start, Sour
     return start, source
 
 
-def _admit(folder: RunFolder, asked: bool) -> None:
-    if folder.holds_run() and not asked:
+def refuse_existing(folder: RunFolder) -> None:
+    if folder.holds_run():
         raise InputError(
             f"{folder.path} already holds a run. Go on with --resume, replace it with "
             "--overwrite, or choose another --out."
         )
-    folder.create()
 
 
 def _clear(folder: RunFolder, system: System, resume: bool) -> None:

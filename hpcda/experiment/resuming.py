@@ -7,7 +7,13 @@ from typing import Any
 from hpcda.errors import InputError
 
 # These leave finished cycles as they are. The observations are compared by their content.
-_FREE = ("cycles", "checkpoint", "cycling", "ensemble.max_failed", "observations.file")
+_FREE = (
+    "cycles",
+    "checkpoint",
+    "ensemble.max_failed",
+    "observations.file",
+    *(f"cycling.{key}" for key in ("leads", "missing", "wait", "keep")),
+)
 
 
 def changed(old: Any, new: Any, key: str = "") -> list[str]:

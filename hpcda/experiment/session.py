@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcda.errors import InputError, RunError
+from hpcda.errors import InputError, describe
 from hpcda.experiment import memory
 from hpcda.experiment.assembly import System
 from hpcda.experiment.loop import Loop
@@ -19,10 +19,10 @@ from hpcda.experiment.resuming import refuse_changes
 from hpcda.experiment.sources import Source
 from hpcda.experiment.starting import Start
 from hpcda.parallel.communicator import Communicator
-from hpcda.process import stop_signal
+from hpcda.process import deadline, stop_signal
 from hpcda.storage.checkpoints import Checkpoints, DamagedCheckpoint, Snapshot
 from hpcda.storage.folder import RunFolder
-from hpcda.storage.journal import Journal
+from hpcda.storage.journal import Journal, Piece
 from hpcda.storage.results import Header, write_results
 from hpcda.timing import PHASES
 
@@ -33,6 +33,7 @@ log = logging.getLogger("hpcda")
 
 _COSTS = (*(f"seconds_{phase}" for phase in PHASES), "bytes_sent", "messages_sent")
 _MEMORY = "memory."
+_SAVING_SHARE = 1 / 20  # of the run's time, at most, for timed checkpoints and for publishing
 
 
 class Session:
@@ -41,19 +42,28 @@ class Session:
     loop: Loop
 
     def __init__(
-        self, system: System, source: Source, comm: Communicator, folder: RunFolder | None
+        self,
+        system: System,
+        source: Source,
+        comm: Communicator,
+        folder: RunFolder | None,
+        command: str = "run",
     ) -> None:
         self.system, self.source, self.comm, self.folder = system, source, comm, folder
-        self.began = self._saved_at = time.monotonic()
+        self.command = command
+        #: The caller's own JSON, alike on all ranks: kept in checkpoints, and put in the summary.
+        self.extra: dict[str, Any] = {}
+        self.began = self._saved_at = self._publish_after = time.monotonic()
+        self._deadline = deadline(system.settings.checkpoint.budget)
         self._earlier_seconds = self._saving_seconds = self._longest_cycle = 0.0
-        self._saved_cycles = 0
-        self._told: list[str] = []
+        self._saved_cycles = self._resumed_cycles = 0
+        self._told: dict[str, None] = {}
         for warning in source.warnings:
             self.warn(warning)
 
     def warn(self, message: str) -> None:
         if message not in self._told:
-            self._told.append(message)
+            self._told[message] = None
             if self.comm.is_root:
                 log.warning(message)
 
@@ -72,13 +82,14 @@ class Session:
             except DamagedCheckpoint as error:
                 damage.append(str(error))
                 continue
+            self._restore(snapshot)
             if damage:
                 self.warn(f"{damage[0]}, so the run goes on from the checkpoint {path.name}.")
-            self.comm.on_root(partial(self.folder.rewind, snapshot.cycles))
-            self._restore(snapshot)
+            self.comm.on_root(partial(self.folder.rewind, self._lengths()))
             return True
         if damage:
-            raise InputError(f"no checkpoint is sound: {damage[0]}. Start again with --overwrite.")
+            anew = "with --overwrite" if self.command == "run" else "in another --out"
+            raise InputError(f"no checkpoint is sound: {damage[0]}. Start again {anew}.")
         return False
 
     def advance(self, progress: Progress | None = None) -> str | None:
@@ -90,18 +101,30 @@ class Session:
             with np.errstate(all="ignore"):  # the loop looks for non-finite numbers itself
                 loop.cycle(source.batch(loop.cycles, comm))
             self._longest_cycle = max(time.monotonic() - began, 0.9 * self._longest_cycle)
-            signalled, late, due = self._confer()
+            signalled, late, due, full = self._confer()
             for warning in loop.recorder.health.warnings.values():
                 self.warn(warning)
             if progress and comm.is_root:
                 progress(loop.cycles, source.cycles, loop.recorder.latest)
-            if (signalled or late) and loop.cycles < source.cycles:
-                return "a signal" if signalled else "the end of checkpoint.budget"
+            if loop.cycles == source.cycles:
+                break
+            if signalled or late:
+                return _reason(signalled)
             if due:
                 self.checkpoint()
+            elif full:
+                with comm.timer("io"):
+                    self._save_journal()
         return None
 
-    def checkpoint(self) -> None:
+    def must_stop(self, seconds: float) -> str | None:
+        """The reason, if there is one, not to begin work that will take so many `seconds`."""
+        flags = [stop_signal() is not None, self._late(time.monotonic(), seconds)]
+        signalled, late = self.comm.sum(np.array(flags, float))
+        return _reason(signalled) if signalled or late else None
+
+    def checkpoint(self, publish: bool = True) -> None:
+        """Save all that a restart needs; then bring `results.nc` up to date, if that is cheap."""
         loop, comm = self.loop, self.comm
         if self.folder is None or loop.cycles == self._saved_cycles:
             return
@@ -110,6 +133,8 @@ class Session:
         if loop.recorder.parents is not None and self.system.settings.output.ensemble:
             arrays["parents"] = loop.recorder.parents
         facts = {
+            "command": self.command,
+            "extra": self.extra,
             "experiment": self.system.resolved,
             "data": self.source.fingerprint(loop.cycles),
             "step": loop.step,
@@ -117,17 +142,18 @@ class Session:
             **loop.recorder.save(),
         }
         with comm.timer("io"):
-            with comm.together():  # results first: a checkpoint vouches for all before it
-                loop.recorder.journal.save(loop.cycles)
+            self._save_journal()  # results first: a checkpoint vouches for all before it
             snapshot = Snapshot(loop.cycles, loop.ensemble, arrays, facts)
             Checkpoints(self.folder.checkpoints, comm).save(
                 snapshot, self.system.settings.checkpoint.keep
             )
-        self._saved_cycles, self._saved_at = loop.cycles, time.monotonic()
-        self._saving_seconds = self._saved_at - began
+            self._saved_cycles, self._saving_seconds = loop.cycles, time.monotonic() - began
+            if publish:
+                comm.on_root(self._publish_if_due)
+        self._saved_at = time.monotonic()
 
     def finish(self, stopped_by: str | None = None) -> Result:
-        self.checkpoint()
+        self.checkpoint(publish=False)
         loop, smoother = self.loop, self.loop.recorder.smoother
         tail = smoother.tail(loop.ensemble, loop.cycles) if smoother else []
         details = {"ensemble_digest": loop.ensemble.digest()}
@@ -136,46 +162,71 @@ class Session:
         if self.folder is None:
             pieces = [*loop.recorder.journal.held(), *tail]
             write = partial(
-                write_results, header=self._header(), lengths=self._lengths(), pieces=pieces
+                write_results, header=self.header(), lengths=self._lengths(), pieces=pieces
             )
             return Result(self._summary("stopped" if stopped_by else "done", details), write)
         return self._publish("stopped" if stopped_by else "done", details, tail)
 
-    def salvage(self, error: RunError) -> None:
+    def salvage(self, error: Exception) -> None:
         """After a failure on all ranks, publish the cycles that were finished before it."""
         if self.folder is not None and self.loop.cycles:
-            with self.comm.together():
-                self.loop.recorder.journal.save(self.loop.cycles)
-            self._publish("failed", {"error": str(error)}, [])
+            self._save_journal()
+            self._publish("failed", {"error": describe(error).splitlines()[0]}, [])
 
-    def _publish(self, status: str, details: dict[str, Any], tail: list) -> Result:
-        folder = self.folder
+    def header(self) -> Header:
+        dynamics, resolved = self.system.dynamics, self.system.resolved
+        size, units = self.loop.ensemble.size, dynamics.model.units
+        return Header(dynamics.grid, dynamics.clock, units, size, dynamics.estimated, resolved)
+
+    def _save_journal(self) -> None:
+        assert self.folder is not None
+        self.comm.on_root(self.folder.claim.confirm)
+        with self.comm.together():
+            self.loop.recorder.journal.save(self.loop.cycles)
+
+    def _publish_if_due(self) -> None:
+        assert self.folder is not None
+        began = time.monotonic()
+        if began >= self._publish_after:
+            self.folder.publish(self.header(), self._lengths(), [])
+            self._publish_after = began + (time.monotonic() - began) / _SAVING_SHARE
+
+    def _publish(self, status: str, details: dict[str, Any], tail: list[Piece]) -> Result:
+        folder, comm, cycles = self.folder, self.comm, self.loop.cycles
         assert folder is not None
-        self.comm.on_root(partial(folder.publish, self._header(), self._lengths(), tail))
+        if cycles == self._resumed_cycles:  # nothing new: if all is in place, touch nothing
+            stored = comm.on_root(folder.stored_summary)
+            if {"status": status, "cycles": cycles, **details}.items() <= stored.items():
+                return Result(stored, folder.results.resolve())
+        if cycles:
+            comm.on_root(partial(folder.publish, self.header(), self._lengths(), tail))
         summary = self._summary(status, details)
-        self.comm.on_root(partial(folder.write_summary, summary))
+        if cycles:
+            comm.on_root(partial(folder.write_summary, summary))
         return Result(summary, folder.results.resolve())
 
-    def _confer(self) -> tuple[bool, bool, bool]:
+    def _late(self, now: float, seconds: float) -> bool:
+        return now + 1.5 * seconds + 3 * self._saving_seconds > self._deadline
+
+    def _confer(self) -> list[float]:
         """One allreduce a cycle: the ranks' costs, and whether any wants to stop or to save."""
         comm, loop, options = self.comm, self.loop, self.system.settings.checkpoint
         now = time.monotonic()
-        reserve = 1.5 * self._longest_cycle + 3 * self._saving_seconds
-        late = options.budget is not None and now - self.began + reserve > options.budget
+
         if options.every:
             due = loop.cycles % options.every == 0
-        else:  # never more than a twentieth of the run's time
-            due = now - self._saved_at > max(options.seconds, 20 * self._saving_seconds)
+        else:
+            due = now - self._saved_at > max(options.seconds, self._saving_seconds / _SAVING_SHARE)
         costs = [*comm.timer.take(), comm.bytes_sent, comm.messages_sent]
         comm.bytes_sent = comm.messages_sent = 0
-        flags = [stop_signal() is not None, late, due]
+        flags = [False] * 4  # with nowhere to save, a stop would only lose the work
+        if self.folder is not None:
+            late = self._late(now, self._longest_cycle)
+            flags = [stop_signal() is not None, late, due, loop.recorder.journal.full]
         with comm.timer("waiting"):
-            *means, signalled, late, due = (comm.sum(np.array(costs + flags)) / comm.size).tolist()
-        loop.recorder.account(loop.cycles - 1, dict(zip(_COSTS, means, strict=True)))
-        if loop.recorder.journal.full:
-            with comm.timer("io"):
-                loop.recorder.journal.save(loop.cycles)
-        return bool(signalled), bool(late), bool(due)
+            means = (comm.sum(np.array(costs + flags, float)) / comm.size).tolist()
+        loop.recorder.account(loop.cycles - 1, dict(zip(_COSTS, means, strict=False)))
+        return means[len(_COSTS) :]
 
     def _recorder(self, cycles: int) -> Recorder:
         journal = Journal(self.folder.parts.folder if self.folder else None, self.comm.rank, cycles)
@@ -184,8 +235,13 @@ class Session:
     def _vet(self, cycles: int, facts: dict[str, Any]) -> None:
         assert self.folder is not None
         path = self.folder.path
+        if facts["command"] != self.command:
+            raise InputError(
+                f"{path} was made by `hpcda {facts['command']}`. Go on with that command, or "
+                "use another --out."
+            )
         refuse_changes(facts["experiment"], self.system.resolved, path)
-        if cycles > self.source.cycles:
+        if self.command == "run" and cycles > self.source.cycles:
             raise InputError(
                 f"cannot resume {path}: it has {cycles} cycles, more than the {self.source.cycles} "
                 "asked for."
@@ -206,22 +262,18 @@ class Session:
         loop.recorder.restore(facts)
         loop.recorder.parents = arrays.get("parents")
         self.source.restore(arrays)
-        self._saved_cycles, self._earlier_seconds = snapshot.cycles, facts["seconds"]
+        self._saved_cycles = self._resumed_cycles = snapshot.cycles
+        self._earlier_seconds, self.extra = facts["seconds"], facts["extra"]
 
     def _seconds(self) -> float:
         return self._earlier_seconds + time.monotonic() - self.began
-
-    def _header(self) -> Header:
-        dynamics, resolved = self.system.dynamics, self.system.resolved
-        size, units = self.loop.ensemble.size, dynamics.model.units
-        return Header(dynamics.grid, dynamics.clock, units, size, dynamics.estimated, resolved)
 
     def _lengths(self) -> dict[str, int]:
         return {"time": self.loop.cycles, "observation": self.loop.recorder.rows}
 
     def _summary(self, status: str, details: dict[str, Any]) -> dict[str, Any]:
         recorder, settings = self.loop.recorder, self.system.settings
-        if status == "done" and not recorder.totals.scored:
+        if status == "done" and self.loop.cycles and not recorder.totals.scored:
             self.warn(
                 f"the run ended within burn_in = {settings.burn_in}, so all its cycles are scored."
             )
@@ -235,7 +287,12 @@ class Session:
             "seconds": max(seconds),
             **details,
             **recorder.totals.summary(),
+            **self.extra,
             "diverged": "diverged" in recorder.health.warnings,
             "warnings": list(self._told),
             "peak_memory_mb": [round(peak / 1e6, 1) for peak in peaks],
         }
+
+
+def _reason(signalled: float) -> str:
+    return "a signal" if signalled else "the end of its time budget"

@@ -19,3 +19,10 @@ def launched_size() -> int:
 
 def launched_rank() -> int:
     return _first(_RANKS, 0) if launched_size() > 1 else 0
+
+
+def forgo_mpi() -> None:
+    """Let a command import the package without starting MPI, which a login node may forbid."""
+    import mpi4py
+
+    mpi4py.rc.initialize = False

@@ -22,8 +22,8 @@ def writing(path: Path) -> Iterator[None]:
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno else str(error)
         raise RunError(
-            f"cannot write {path}: {cause}. Checkpointed cycles are intact: mend the cause and "
-            "run again with --resume."
+            f"cannot write {path}: {cause}. What was saved before is intact: mend the cause and "
+            "start again (for `hpcda run`, with --resume)."
         ) from error
 
 

@@ -3,19 +3,20 @@
 import itertools
 import json
 import shutil
-import tempfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from hpcda.errors import InputError
+from hpcda.storage.claim import Claim
 from hpcda.storage.files import replacing, write_atomically, writing
 from hpcda.storage.journal import Parts, Piece
-from hpcda.storage.results import Header, open_raw, stored_pieces, write_results
+from hpcda.storage.results import Header, open_raw, resize_results, write_results
+from hpcda.storage.transaction import Overlay, amending, creating, log_of, recover
 
 
 class RunFolder:
-    """For one rank to use at a time."""
+    """For one rank to use at a time. Only a job that has taken the `claim` may write."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -23,17 +24,19 @@ class RunFolder:
         self.summary = path / "summary.json"
         self.checkpoints = path / "checkpoints"
         self.parts = Parts(path / "parts")
+        self.claim = Claim(path)
 
-    def create(self) -> None:
-        """Make sure now, and not after hours of work, that the folder can be written."""
+    def take(self) -> None:
+        """Claim the folder. This shows now, and not after hours of work, that it can be written."""
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=self.path).close()
+            self.claim.take()
         except OSError as error:
-            cause = "it is a file" if self.path.is_file() else error.strerror
+            cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
             raise InputError(
                 f"cannot write in {self.path}: {cause}. Choose another --out."
             ) from None
+        recover(self.results)
 
     def holds_run(self) -> bool:
         return (
@@ -43,9 +46,15 @@ class RunFolder:
     def clear(self) -> None:
         """Remove a run's own files, and nothing else."""
         with writing(self.path):
-            for checkpoint in sorted(self.checkpoints.glob("cycle-*")):
-                shutil.rmtree(checkpoint)
-            for file in (self.results, self.summary, self.path / "report.html"):
+            for file in (self.summary, self.path / "report.html"):
+                file.unlink(missing_ok=True)
+            if self.checkpoints.exists():  # all at once, so that a kill leaves no half of one
+                doomed = self.checkpoints / ".partial"
+                for checkpoint in sorted(self.checkpoints.glob("cycle-*")):
+                    shutil.rmtree(doomed, ignore_errors=True)
+                    checkpoint.rename(doomed)
+                shutil.rmtree(doomed, ignore_errors=True)
+            for file in (self.results, log_of(self.results)):
                 file.unlink(missing_ok=True)
             self.parts.drop_after(0)
 
@@ -53,28 +62,53 @@ class RunFolder:
         with open_raw(self.results) as file:
             return json.loads(file.attrs["experiment"])
 
-    def rewind(self, cycles: int) -> None:
-        """Make ready to go on from a checkpoint taken after `cycles`."""
-        stored = 0
-        if self.results.exists():
-            with open_raw(self.results) as file:
-                stored = len(file["time"])
+    def stored_summary(self) -> dict[str, Any]:
+        """Empty if there is none that can be read."""
+        try:
+            summary = json.loads(self.summary.read_bytes())
+        except (OSError, ValueError):
+            return {}
+        return summary if isinstance(summary, dict) else {}
+
+    def stored_cycles(self) -> int:
+        if not self.results.exists():
+            return 0
+        with open_raw(self.results) as file:
+            return len(file["time"])
+
+    def rewind(self, lengths: Mapping[str, int]) -> None:
+        """Drop whatever is newer than the checkpoint at which the results had these `lengths`."""
+        cycles, stored = lengths["time"], self.stored_cycles()
         if self.parts.reach(stored) < cycles:
             raise InputError(
                 f"{self.path} has a checkpoint after {cycles} cycles, but results for only "
-                f"{self.parts.reach(stored)}. Put results.nc back, or start again with --overwrite."
+                f"{self.parts.reach(stored)}. Put results.nc back, or use another --out."
             )
         with writing(self.path):
             self.parts.drop_after(cycles)
+            if stored > cycles:
+                self.summary.unlink(missing_ok=True)
+                with amending(self.results) as stream:
+                    resize_results(stream, lengths)
 
     def publish(self, header: Header, lengths: Mapping[str, int], last: Iterable[Piece]) -> None:
-        """Fold the parts, and then the `last` pieces, into `results.nc`."""
-        earlier = stored_pieces(self.results) if self.results.exists() else ()
-        with replacing(self.results) as aside:
-            write_results(
-                aside, header, lengths, itertools.chain(earlier, self.parts.pieces(), last)
-            )
-        self.parts.remove()
+        """Add the parts, and then the `last` pieces, to `results.nc`."""
+        self.claim.confirm()
+        pieces = itertools.chain(self.parts.pieces(), last)
+        if self.results.exists():
+            with amending(self.results) as stream:
+                write_results(stream, header, lengths, _until_failure(pieces, stream), append=True)
+        else:
+            with replacing(self.results) as aside, creating(aside) as stream:
+                write_results(stream, header, lengths, _until_failure(pieces, stream))
+        with writing(self.path):
+            self.parts.remove()
 
     def write_summary(self, summary: Mapping[str, Any]) -> None:
         write_atomically(self.summary, (json.dumps(summary, indent=2) + "\n").encode())
+
+
+def _until_failure(pieces: Iterable[Piece], stream: Overlay) -> Iterator[Piece]:
+    for piece in pieces:
+        stream.check()
+        yield piece

@@ -92,8 +92,8 @@ class Parts:
         return cycles
 
     def drop_after(self, cycles: int) -> None:
-        for _, end, path in self._spans():
-            if end > cycles:
+        for first, end, path in self._spans():
+            if end > cycles or first == cycles:
                 path.unlink()
 
     def pieces(self) -> Iterator[Piece]:

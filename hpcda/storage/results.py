@@ -2,9 +2,10 @@
 
 import json
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import datetime
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
@@ -19,6 +20,7 @@ from hpcda.numerics.grid import Grid
 from hpcda.observations.records import Clock, Fate
 from hpcda.storage.files import FORMAT_VERSION
 from hpcda.storage.journal import Piece
+from hpcda.storage.transaction import as_recovered
 from hpcda.storage.variables import STATE, VARIABLES, Variable
 
 if TYPE_CHECKING:
@@ -55,42 +57,63 @@ def time_value(clock: Clock, step: int) -> float:
     return float(clock.model_time(step))
 
 
+def time_attributes(header: Header) -> dict[str, str]:
+    clock = header.clock
+    if not (isinstance(clock.start, datetime) and clock.seconds_per_step):
+        return {"units": "1"}
+    since = f"seconds since {clock.start.replace(tzinfo=None).isoformat(' ')}"
+    return {"standard_name": "time", "units": since, "calendar": "proleptic_gregorian"}
+
+
 def write_results(
-    target: Path | IO[bytes], header: Header, lengths: Mapping[str, int], pieces: Iterable[Piece]
+    target: Any,
+    header: Header,
+    lengths: Mapping[str, int],
+    pieces: Iterable[Piece],
+    append: bool = False,
 ) -> None:
-    """Write a new file. `lengths` gives those of `time` and `observation`, which can grow."""
-    with (
-        h5py.File(target, "w", track_order=True, **_unlocked(target)) as raw,
-        h5netcdf.File(raw, "w") as file,
-    ):
-        _describe(file, header)
-        for name, length in lengths.items():
-            if length or name == "time":
-                file.dimensions[name] = None
-                file.resize_dimension(name, length)
+    """Write to an open file. `lengths` gives those of `time` and `observation`, which can grow."""
+    with h5py.File(target, "r+" if append else "w", track_order=True) as raw:
+        if not append:
+            with h5netcdf.File(raw, "w") as file:
+                describe(file, header)
+                file.dimensions["time"] = None
+                time = file.create_variable("time", ["time"], float, chunks=(256,))
+                time.attrs.update(long_name=VARIABLES["time"].long_name, **time_attributes(header))
+        elif raw.attrs["experiment"] != json.dumps(header.experiment):
+            raw.attrs.modify("experiment", json.dumps(header.experiment))
+        _resize(raw, lengths)
+        datasets = {}
         for name, start, values in pieces:
-            if name not in file.variables:
-                _create(file, header, name, values)
-            dataset = raw[name]
-            values = values[: max(len(dataset) - start[0], 0)]
-            dataset[tuple(slice(i, i + n) for i, n in zip(start, values.shape, strict=False))] = (
-                values
-            )
+            values = values[: max(lengths[_variable(name).dimensions[0]] - start[0], 0)]
+            if not len(values):  # of a cycle that failed
+                continue
+            if name not in datasets:
+                datasets[name] = raw.get(name) or _create(raw, header, lengths, name, values)
+            spans = zip(start, values.shape, strict=False)
+            datasets[name][tuple(slice(i, i + n) for i, n in spans)] = values
 
 
-def stored_pieces(path: Path) -> Iterator[Piece]:
-    """All that a results file holds by time or by observation, a chunk at a time."""
-    with open_raw(path) as file:
-        for name, dataset in file.items():
-            if dataset.maxshape[:1] == (None,) and dataset.size and name != "observation":
-                for chunk in dataset.iter_chunks():
-                    yield Piece(name, tuple(axis.start for axis in chunk), dataset[chunk])
+def resize_results(target: Any, lengths: Mapping[str, int]) -> None:
+    with h5py.File(target, "r+") as raw:
+        _resize(raw, lengths)
+
+
+def _resize(raw: h5py.File, lengths: Mapping[str, int]) -> None:
+    for name, dataset in raw.items():
+        if dataset.maxshape[:1] == (None,):
+            axis = name if name in lengths else _variable(name).dimensions[0]
+            dataset.resize(lengths[axis], axis=0)
+
+
+def _variable(name: str) -> Variable:
+    return VARIABLES.get(name, Variable(name.replace("_", " ")))
 
 
 def open_raw(path: Path) -> h5py.File:
     """Open a results file with h5py, after checking that this release can read it."""
     try:
-        file = h5py.File(path, "r", locking=False)
+        file = _open(path)
     except OSError as error:
         cause = "there is no such file" if not path.exists() else f"it is damaged ({error})"
         raise InputError(f"cannot read {path}: {cause}.") from None
@@ -105,27 +128,36 @@ def open_raw(path: Path) -> h5py.File:
 def load_results(source: Path | IO[bytes]) -> "xarray.Dataset":
     import xarray
 
-    with h5py.File(source, "r", **_unlocked(source)) as raw:
+    with open_raw(source) if isinstance(source, Path) else h5py.File(source, "r") as raw:
         store = xarray.backends.H5NetCDFStore(h5netcdf.File(raw, "r", decode_vlen_strings=True))
         return xarray.load_dataset(store, engine="store", decode_timedelta=False)
 
 
-def _unlocked(target: Path | IO[bytes]) -> dict[str, bool]:
-    return {"locking": False} if isinstance(target, Path) else {}  # locks fail on NFS and Lustre
+def _open(path: Path) -> h5py.File:
+    source = as_recovered(path)
+    if isinstance(source, Path):
+        return h5py.File(source, "r", locking=False)  # locks fail on NFS and Lustre
+    return h5py.File(source, "r")
 
 
-def _describe(file: h5netcdf.File, header: Header) -> None:
-    grid = header.grid
+@cache
+def _versions() -> str:
     versions = {"hpcda": __version__}
     for name in _PACKAGES:
         for distribution in metadata.distributions(name=name):
             versions.setdefault(name, distribution.version)
+    return json.dumps(versions)
+
+
+def describe(file: h5netcdf.File, header: Header) -> None:
+    """Write the attributes, and the axes of the state and the parameters."""
+    grid = header.grid
     file.attrs.update(
         Conventions="CF-1.8",
         title="hpcda results",
         format_version=FORMAT_VERSION,
         experiment=json.dumps(header.experiment),
-        versions=json.dumps(versions),
+        versions=_versions(),
     )
     for name, labels in (("field", grid.fields), ("parameter", header.parameters)):
         if labels:
@@ -137,27 +169,43 @@ def _describe(file: h5netcdf.File, header: Header) -> None:
         axis.attrs.update(_COORDINATES.get(name, {"long_name": f"position along {name}"}))
 
 
-def _create(file: h5netcdf.File, header: Header, name: str, values: np.ndarray) -> None:
-    variable = VARIABLES.get(name, Variable(name.replace("_", " ")))
+def _create(
+    raw: h5py.File, header: Header, lengths: Mapping[str, int], name: str, values: np.ndarray
+) -> h5py.Dataset:
+    """With h5py, because h5netcdf visits every variable each time that it adds one."""
+    variable = _variable(name)
     axes = [
         a for axis in variable.dimensions for a in (header.state_axes if axis == STATE else [axis])
     ]
-    for axis, size in zip(axes, values.shape, strict=True):
-        if axis not in file.dimensions:
-            file.dimensions[axis] = header.members if axis == "member" else size
-    chunks: list[int] = []
-    for axis in reversed(axes):
-        size = file.dimensions[axis].size
-        size = max(size, 32) if axis == axes[0] else size
-        chunks.insert(0, max(min(size, _CHUNK // math.prod(chunks)), 1))
-    fill = np.nan if values.dtype.kind == "f" and name != "time" else None
-    created = file.create_variable(name, axes, values.dtype, fillvalue=fill, chunks=tuple(chunks))
+    sizes = dict(zip(axes, values.shape, strict=True)) | {"member": header.members, **lengths}
+    for axis in axes:
+        if axis not in raw:
+            with h5netcdf.File(raw, "r+") as file:
+                file.dimensions[axis] = None if axis in lengths else sizes[axis]
+                if axis in lengths:
+                    file.resize_dimension(axis, lengths[axis])
+    shape, chunks = [sizes[axis] for axis in axes], [1] * len(axes)
+    for index in reversed(range(len(axes))):
+        inner = math.prod(chunks)
+        size = shape[index] if index else max(shape[0], 32, 256 // inner)  # with room to grow
+        chunks[index] = max(min(size, _CHUNK // inner), 1)
+    fill = values.dtype.type(np.nan) if values.dtype.kind == "f" else None
+    dataset = raw.create_dataset(
+        name,
+        shape,
+        values.dtype,
+        maxshape=(None, *shape[1:]),
+        chunks=tuple(chunks),
+        fillvalue=fill,
+        track_order=True,
+    )
+    for dimension, axis in zip(dataset.dims, axes, strict=True):
+        dimension.attach_scale(raw[axis])
+    if fill is not None:
+        dataset.attrs["_FillValue"] = np.array([fill])
     units = header.units if variable.units == STATE else variable.units
-    created.attrs.update(long_name=variable.long_name, units=units)
-    start = header.clock.start
-    if name == "time" and isinstance(start, datetime) and header.clock.seconds_per_step:
-        since = f"seconds since {start.replace(tzinfo=None).isoformat(' ')}"
-        created.attrs.update(standard_name="time", units=since, calendar="proleptic_gregorian")
+    dataset.attrs.update(long_name=variable.long_name, units=units)
     if name == "observation_fate":
-        created.attrs["flag_values"] = np.array(list(Fate), values.dtype)
-        created.attrs["flag_meanings"] = " ".join(fate.name.lower() for fate in Fate)
+        dataset.attrs["flag_values"] = np.array(list(Fate), values.dtype)
+        dataset.attrs["flag_meanings"] = " ".join(fate.name.lower() for fate in Fate)
+    return dataset

@@ -1,0 +1,40 @@
+"""`hpcda doctor`."""
+
+import argparse
+import shlex
+import time
+
+from hpcda.errors import InputError
+from hpcda.parallel.launcher import launched_rank
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--launcher", metavar="COMMAND", help='try this launcher, such as "srun --mpi=pmix -n 2"'
+    )
+    parser.add_argument(
+        "--srun-plugin", action="store_true", help="print only the value that srun --mpi needs"
+    )
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    from hpcda.operations.doctor import examine
+    from hpcda.parallel import probe
+
+    if arguments.srun_plugin:
+        print(probe.srun_plugin(probe.library()))
+        return 0
+    try:
+        launcher = shlex.split(arguments.launcher or "")
+    except ValueError as error:
+        raise InputError(f"--launcher {arguments.launcher}: {str(error).lower()}.") from None
+    problems, speaks = 0, launched_rank() == 0
+    for topic, text, sound in examine(launcher):
+        problems += not sound
+        if speaks:
+            print(f"{'ok' if sound else 'PROBLEM':8}{topic:12}{text}", flush=True)
+    if speaks:
+        print(f"{problems} problem(s) found." if problems else "Everything fits together.")
+    elif problems:  # a launcher ends the job at the first failure, which must not silence rank 0
+        time.sleep(1)
+    return 1 if problems else 0

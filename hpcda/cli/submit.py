@@ -1,0 +1,118 @@
+"""`hpcda submit`."""
+
+import argparse
+import shlex
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from hpcda.cli import options, run
+from hpcda.errors import InputError
+from hpcda.parallel.launcher import forgo_mpi
+
+if TYPE_CHECKING:
+    from hpcda.operations.site import Site
+    from hpcda.operations.slurm import Job
+
+_SITE_KEYS = ("account", "partition", "time", "nodes", "launcher")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    run.configure(parser)
+    parser.add_argument(
+        "-n", "--tasks", "--ranks", "--ntasks", type=options.count, metavar="N", help="MPI ranks"
+    )
+    kind = parser.add_argument_group("kind of job (default: a single run)")
+    kind.add_argument("--requeue", action="store_true", help="requeue until the run is done")
+    either = kind.add_mutually_exclusive_group()
+    either.add_argument(
+        "--seeds",
+        type=options.count,
+        metavar="N",
+        help="an array of N runs in DIR/seed-S, with seeds from the experiment's on",
+    )
+    either.add_argument("--until", metavar="TIME", help="a chain of `hpcda cycle` jobs up to TIME")
+    kind.add_argument(
+        "--windows", type=options.count, metavar="N", help="for each job of a chain (default: 1)"
+    )
+    parser.add_argument("--after", type=options.count, metavar="JOB", help="once JOB has succeeded")
+    parser.add_argument(
+        "--no-check", action="store_true", help="leave a run's files and memory unchecked"
+    )
+    add_site(parser)
+
+
+def add_site(parser: argparse.ArgumentParser) -> None:
+    site = parser.add_argument_group("site settings")
+    site.add_argument("--site", type=Path, metavar="FILE", help="their file (default: site.toml)")
+    site.add_argument("--account")
+    site.add_argument("--partition")
+    site.add_argument("--time", metavar="LIMIT", help="such as 2:00:00 or 90min")
+    site.add_argument("--nodes", type=options.count, metavar="N")
+    site.add_argument("--launcher", choices=("srun", "mpirun"))
+    parser.add_argument("--dry-run", action="store_true", help="print the script; submit nothing")
+
+
+def site_of(arguments: argparse.Namespace) -> "Site":
+    from hpcda.operations.site import load_site
+
+    return load_site(arguments.site, {key: getattr(arguments, key) for key in _SITE_KEYS})
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    forgo_mpi()
+    from hpcda.operations import slurm
+
+    site, out = site_of(arguments), run.folder_of(arguments)
+    job, links = _plan(arguments, out, arguments.tasks or site.tasks)
+    path, after = out / "job.sbatch", arguments.after and str(arguments.after)
+    if not links:
+        print(f"{out} has reached {arguments.until} already.", file=sys.stderr)
+    elif arguments.dry_run:
+        print(slurm.script(job, site), end="", flush=True)
+    for number, link in enumerate(links, 1):
+        if arguments.dry_run:
+            command = shlex.join(slurm.sbatch_command(path, after, link))
+            print(f"Would submit as job {number}: {command}", file=sys.stderr)
+            after = f"JOB{number}"
+        else:
+            after = slurm.submit(job, site, path, after, link)
+            print(f"Submitted batch job {after}", *(f"(until {end})" for end in link), flush=True)
+    return 0
+
+
+def _plan(arguments: argparse.Namespace, out: Path, tasks: int) -> tuple["Job", list[list[str]]]:
+    """The job, and the script's arguments for each time that it is submitted."""
+    from hpcda.experiment.assembly import assemble
+    from hpcda.experiment.loading import load
+    from hpcda.operations import jobs, planning
+
+    resumes = arguments.requeue or arguments.seeds or arguments.until
+    if arguments.overwrite and resumes:
+        raise InputError("--overwrite is for a single run: the other kinds go on from checkpoints.")
+    if arguments.windows and not arguments.until:
+        raise InputError("--windows is for a chain, which needs --until.")
+    if (arguments.seeds or 0) > planning.MOST_JOBS:
+        raise InputError(f"--seeds {arguments.seeds}: the limit is {planning.MOST_JOBS:,}.")
+    experiment = load(arguments.experiment, options.overrides(arguments))
+    name = Path(arguments.experiment).stem
+    source = ("./" if arguments.experiment.startswith("-") else "") + arguments.experiment
+    words = [source, *(f"--set={assignment}" for assignment in arguments.set)]
+    if arguments.until:
+        system, per_job = assemble(experiment), arguments.windows or 1
+        links = [
+            [end] for end in planning.chain_times(system, out, tasks, arguments.until, per_job)
+        ]
+        return replace(jobs.cycle(name, [*words, f"--out={out}"]), tasks=tasks), links
+    if not arguments.no_check:
+        replaces = bool(resumes or arguments.resume or arguments.overwrite)
+        planning.check_run(assemble(experiment), out, tasks, replaces)
+    if arguments.seeds:
+        job = jobs.seeds(name, words, str(out), experiment.settings.seed, arguments.seeds)
+    elif arguments.requeue:
+        job = jobs.long(name, [*words, f"--out={out}"])
+    else:
+        flags = [f"--{flag}" for flag in ("resume", "overwrite") if getattr(arguments, flag)]
+        job = jobs.single(name, [*words, f"--out={out}", *flags])
+    return replace(job, tasks=tasks), [[]]

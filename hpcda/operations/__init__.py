@@ -1,0 +1,1 @@
+"""Unattended use: cycling in windows of time, and jobs for SLURM."""

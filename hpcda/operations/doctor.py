@@ -1,0 +1,129 @@
+"""Finds which libraries and launchers are in use, and tries whether they fit together.
+
+Whatever could crash or hang runs in a process of its own.
+"""
+
+import json
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import sys
+from collections.abc import Iterator
+from importlib import metadata, util
+from pathlib import Path
+from typing import NamedTuple
+
+from hpcda import __version__
+from hpcda.operations.site import own_mpirun
+from hpcda.parallel import probe
+from hpcda.parallel.launcher import launched_size
+
+_PATIENCE = 60.0  # seconds
+_IMPORTS = {
+    "HDF5": "import h5py; print(h5py.version.hdf5_version + ', through h5py ' + h5py.__version__)",
+    "FFTW": "import pyfftw; print(getattr(pyfftw, 'fftw_version', '') or 'version unknown', "
+    "'through pyFFTW ' + pyfftw.__version__, sep=', ')",
+    "Numba": "import numba, numpy; print(numba.__version__ + ', with NumPy ' + numpy.__version__)",
+    "PETSc": "from mpi4py import MPI; from petsc4py import PETSc; "
+    "assert PETSc.COMM_WORLD.tompi4py().size == MPI.COMM_WORLD.size; "
+    "print(*PETSc.Sys.getVersion(), sep='.')",
+}
+
+
+class Finding(NamedTuple):
+    topic: str
+    text: str
+    sound: bool = True
+
+
+def examine(launcher: list[str] | None = None) -> Iterator[Finding]:
+    """`launcher` is a command that starts two ranks, to be tried in place of the usual ones."""
+    yield Finding("hpcda", f"{__version__}, in {Path(__file__).parent.parent}")
+    yield Finding("Python", f"{platform.python_version()}, {sys.executable}")
+    if launched_size() > 1:
+        yield _own_world()
+        return
+    try:
+        library = probe.library()
+    except (ImportError, RuntimeError) as error:
+        advice = "Load the MPI module that it was installed with, or pip install mpich."
+        yield Finding("MPI", f"mpi4py finds no library: {_gist(str(error))} {advice}", False)
+        return
+    yield Finding("MPI", f"{library}, through mpi4py {metadata.version('mpi4py')}")
+    if launcher:
+        yield _launch("launcher", launcher, library)
+    else:
+        yield from _launchers(library)
+    for topic, code in _IMPORTS.items():
+        if topic == "PETSc" and util.find_spec("petsc4py") is None:
+            yield Finding(topic, "not installed; it is optional")
+            continue
+        worked, output = _attempt([sys.executable, "-c", code])
+        yield Finding(topic, output.strip() if worked else f"fails: {_gist(output)}", worked)
+
+
+def _own_world() -> Finding:
+    found, started = probe.world(), launched_size()
+    if found["size"] != started:
+        return Finding("launcher", _mismatch(started, probe.library()), False)
+    return Finding("launcher", f"{started} ranks of {probe.library()} on {found['hosts']} host(s)")
+
+
+def _launchers(library: str) -> Iterator[Finding]:
+    own, first = own_mpirun(), shutil.which("mpirun")
+    if first:
+        yield _launch("mpirun", [first, "-n", "2"], library)
+    if own and not (first and Path(own).samefile(first)):
+        yield _launch("own mpirun", [own, "-n", "2"], library)
+    if not (first or own):
+        yield Finding("mpirun", "not on PATH")
+    srun, flag = shutil.which("srun"), f"--mpi={probe.srun_plugin(library)}"
+    if srun and os.environ.get("SLURM_JOB_ID"):
+        yield _launch("srun", [srun, flag, "--overcommit", "-n", "2"], library)
+    elif srun:
+        yield Finding("srun", f"{srun} should take {flag}; run `hpcda doctor` in a job to try it")
+    else:
+        yield Finding("srun", "not on PATH")
+
+
+def _launch(topic: str, command: list[str], library: str) -> Finding:
+    worked, output = _attempt([*command, sys.executable, "-m", probe.__name__])
+    replies = [line.split("}")[0] + "}" for line in output.split(probe.MARK)[1:]]
+    sizes, shown = [json.loads(reply)["size"] for reply in replies], shlex.join(command)
+    if not (worked and sizes):
+        return Finding(topic, f"{shown} fails: {_gist(output)}", False)
+    if set(sizes) != {len(sizes)}:
+        return Finding(topic, f"{shown}: {_mismatch(len(sizes), library)}", False)
+    return Finding(topic, f"{shown} starts {len(sizes)} rank(s) that work together")
+
+
+def _mismatch(started: int, library: str) -> str:
+    return (
+        f"it starts {started} processes, but {library} sees each as a world of one. Use that "
+        f"library's own mpirun, or srun --mpi={probe.srun_plugin(library)}."
+    )
+
+
+def _attempt(command: list[str]) -> tuple[bool, str]:
+    """Whether it worked, with its output; or else its complaints."""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "stdin": subprocess.DEVNULL}
+    try:
+        process = subprocess.Popen(command, text=True, errors="replace", **pipes)  # type: ignore[call-overload]
+    except OSError as error:
+        return False, f"{command[0]}: {error.strerror}."
+    try:
+        output, complaints = process.communicate(timeout=_PATIENCE)
+    except subprocess.TimeoutExpired:
+        process.terminate()
+        return False, f"no answer in {_PATIENCE:.0f} s."
+    if process.returncode:
+        return False, complaints or f"exit status {process.returncode}."
+    return True, output
+
+
+def _gist(output: str) -> str:
+    """The line of a complaint that says most: a traceback's last, or else the first few."""
+    lines = [line.strip() for line in output.splitlines() if any(c.isalpha() for c in line)]
+    return " ".join(lines[-1:] if "Traceback" in output else lines[:3])[:300]

@@ -1,0 +1,62 @@
+"""Names of observation files that depend on the time."""
+
+import glob
+import os
+import re
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+
+from hpcda.errors import InputError
+from hpcda.experiment.assembly import System
+
+#: The seconds between two names, for each `strftime` code. Longer periods are tried daily.
+_CODES = {1: "ST", 60: "MR", 3600: "H", 86400: "dejFDmbByYGVUW"}
+_WINDOW = re.compile(r"\{window(?::(0\d))?d?\}")
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """One entry of `observations.file`. `unit` is 0 if it has no date in it."""
+
+    text: str
+    folder: Path
+    unit: int
+
+    @property
+    def numbered(self) -> bool:
+        return bool(_WINDOW.search(self.text))
+
+    @property
+    def root(self) -> Path:
+        """The deepest folder that all its files share."""
+        fixed = re.split(r"[%*?\[]|\{window", self.text)[0]
+        return self.folder / fixed[: fixed.rfind("/") + 1]
+
+    def name(self, window: int, moment: datetime | None) -> str:
+        text = _WINDOW.sub(lambda found: format(window, found[1] or ""), self.text)
+        return moment.strftime(text) if moment and self.unit else text
+
+    def find(self, name: str) -> list[str]:
+        """A name that exists is taken as it stands, although it may hold a * or a [."""
+        if os.path.isfile(self.folder / name):  # noqa: PTH113 (Path.is_file raises on long names)
+            return [name]
+        found = glob.glob(name, root_dir=self.folder, recursive=True)  # noqa: PTH207
+        return sorted(match for match in found if (self.folder / match).is_file())
+
+
+def patterns_of(system: System) -> list[Pattern]:
+    given, folder = system.settings.observations.file or [], system.experiment.folder
+    patterns = []
+    for text in map(os.path.expanduser, [given] if isinstance(given, str) else given):
+        codes = set(re.findall(r"%[-_0]?(.)", text))
+        unit = next((unit for unit, known in _CODES.items() if codes & set(known)), 0)
+        if os.path.isfile(folder / text):  # noqa: PTH113
+            unit = 0
+        if unit and not isinstance(system.dynamics.clock.start, datetime):
+            raise InputError(
+                f"observations.file = {text!r} has a date in it, so start_time must be a date, "
+                "like 2024-01-31T00:00:00. Without dates, number the files with {window}."
+            )
+        patterns.append(Pattern(text, folder, unit))
+    return patterns

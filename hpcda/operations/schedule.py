@@ -1,0 +1,184 @@
+"""The `[cycling]` table: windows and lead times, on the model's clock.
+
+Window k, counted from 1, ends k · `steps` model steps after `start_time`.
+"""
+
+import contextlib
+import math
+import re
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from typing import Literal
+
+from hpcda.errors import InputError
+from hpcda.experiment.assembly import System
+from hpcda.experiment.settings import LONGEST_WINDOW
+from hpcda.experiment.validation import construct
+from hpcda.observations.readers.dates import naive_utc, readings
+from hpcda.operations.durations import seconds_in, spelled
+from hpcda.operations.patterns import patterns_of
+from hpcda.types import Count, NonNegative, Positive
+
+MOST_WINDOWS = 10**7
+_MOST_NAMES = 10**5  # that one pattern may give in one window
+_STAMP = "%Y%m%dT%H%M%S"
+
+Time = datetime | float | str
+
+
+@dataclass(frozen=True, kw_only=True)
+class CyclingSettings:
+    window: Positive | str | None = None
+    leads: list[Positive | str] | Positive | str | None = None
+    missing: Literal["continue", "wait", "fail"] = "continue"
+    wait: NonNegative | str = 0.0
+    keep: Count | None = None
+
+
+class Schedule:
+    def __init__(self, system: System) -> None:
+        options = construct(
+            CyclingSettings, system.settings.cycling, "cycling", system.experiment.folder
+        )
+        self.clock, self.missing, self.keep = system.dynamics.clock, options.missing, options.keep
+        self.calendar = isinstance(self.clock.start, datetime)
+        if self.calendar and not self.clock.seconds_per_step:
+            raise InputError(
+                "observations.seconds_per_step is missing: with a date as start_time, it says how "
+                "long one model step lasts."
+            )
+        self.patterns = patterns_of(system)
+        self.steps = self._window(options.window, system.settings.observations.every)
+        #: In steps, ascending.
+        self.leads = self._leads(options.leads)
+        patience = seconds_in(options.wait) if isinstance(options.wait, str) else options.wait
+        if patience is None:
+            raise InputError(f'cycling.wait = {options.wait!r}: write a length like "30min".')
+        self.patience = patience
+
+    def moment(self, step: int) -> datetime:
+        assert isinstance(self.clock.start, datetime) and self.clock.seconds_per_step
+        return self.clock.start + timedelta(seconds=round(step * self.clock.seconds_per_step))
+
+    def end_of(self, window: int) -> str:
+        """A window's time, as `--until` takes it."""
+        step = window * self.steps
+        if self.calendar:
+            return self.moment(step).isoformat()
+        return f"{self.clock.model_time(step):.15g}"
+
+    def last_window(self, until: Time) -> int:
+        """The number of windows that have ended by this time."""
+        clock = self.clock
+        if isinstance(clock.start, datetime):
+            assert clock.seconds_per_step
+            steps = (_date(until) - clock.start).total_seconds() / clock.seconds_per_step
+        else:
+            steps = (_number(until) - clock.start) / clock.dt
+        if steps < 0:
+            raise InputError(f"--until {until} is before start_time, which is {self.end_of(0)}.")
+        if steps / self.steps > MOST_WINDOWS:
+            raise InputError(f"--until {until} is more than {MOST_WINDOWS:,} windows away.")
+        return math.floor(steps / self.steps + 1e-7)
+
+    def label(self, steps: int) -> str:
+        """A length's name in files and variables."""
+        if self.calendar:
+            return spelled(round(steps * (self.clock.seconds_per_step or 0)))
+        return f"{steps}steps"
+
+    def stem(self, step: int, lead: int = 0) -> str:
+        """The name of the analysis at `step`, or of a forecast from it."""
+        stamp = self.moment(step).strftime(_STAMP) if self.calendar else f"step{step:09d}"
+        return f"{stamp}+{self.label(lead)}" if lead else stamp
+
+    def valid_step(self, stem: str) -> int | None:
+        """The step that the file with this `stem` describes; None if the name is not ours."""
+        stamp, _, label = stem.partition("+")
+        with contextlib.suppress(ValueError):
+            lead = self._steps(label, "") if label else 0
+            if self.calendar:
+                step = self.last_window(datetime.strptime(stamp, _STAMP)) * self.steps
+            else:
+                step = int(stamp.removeprefix("step"))
+            return step + lead if self.stem(step, lead) == stem else None
+        return None
+
+    def _window(self, given: float | str | None, every: int) -> int:
+        length = self.clock.seconds_per_step or 0.0
+        finest = min((pattern.unit for pattern in self.patterns if pattern.unit), default=0)
+        if given is None:
+            given = f"{finest}s" if every == 1 and finest > length else f"{every} steps"
+        steps = self._steps(given, "cycling.window")
+        if not self.patterns and steps % every:
+            raise InputError(
+                f"cycling.window = {given!r} must be a multiple of observations.every = {every} "
+                "steps."
+            )
+        if self.calendar and not _whole(steps * length):
+            raise InputError(f"cycling.window = {given!r} must be a whole number of seconds.")
+        if finest and steps * length / finest > _MOST_NAMES:
+            raise InputError(
+                f"observations.file gives more than {_MOST_NAMES:,} names in one cycling.window."
+            )
+        return steps
+
+    def _leads(self, given: list[float | str] | float | str | None) -> list[int]:
+        if given is None:
+            return [self.steps]
+        leads = set()
+        for lead in given if isinstance(given, list) else [given]:
+            leads.add(steps := self._steps(lead, "cycling.leads"))
+            if steps % self.steps:
+                raise InputError(
+                    f"cycling.leads: {lead!r} must be a multiple of cycling.window, which is "
+                    f"{self.label(self.steps)}, so that an analysis can verify it."
+                )
+        return sorted(leads)
+
+    def _steps(self, length: float | str, key: str) -> int:
+        clock, text = self.clock, length if isinstance(length, str) else ""
+        counted = re.fullmatch(r"\s*(\d{1,12})\s*steps?\s*", text.lower())
+        if counted:
+            steps = float(counted[1])
+        elif clock.seconds_per_step and (seconds := seconds_in(text)) is not None:
+            steps = seconds / clock.seconds_per_step
+        elif not isinstance(length, str) and not self.calendar:
+            steps = length / clock.dt
+        else:
+            advice = 'a length like "6h" or "90min"' if self.calendar else "a length of model time"
+            raise InputError(f'{key}: {length!r} is not understood. Write {advice}, or "12 steps".')
+        if not (0.5 < steps <= LONGEST_WINDOW and _whole(steps)):
+            raise InputError(
+                f"{key}: {length!r} is {steps:.6g} model steps, and must be a whole number of "
+                f"them, from 1 to {LONGEST_WINDOW:,}."
+            )
+        return round(steps)
+
+
+def _whole(number: float) -> bool:
+    return math.isclose(number, round(number), rel_tol=1e-9)
+
+
+def _date(until: Time) -> datetime:
+    if isinstance(until, datetime):
+        return naive_utc(until)
+    text = str(until).strip()
+    if text.lower() == "now":
+        return naive_utc(datetime.now(UTC))
+    if text.isdecimal() and len(text) in (10, 12, 14):
+        text = f"{text[:8]}T{text[8:]}"
+    first, second = readings(text)
+    if first and second and first != second:
+        raise InputError(f"--until {until} is ambiguous. Write it like 2024-01-31T06:00.")
+    date = first or second
+    if date is None:
+        raise InputError(f"--until {until} is not a date. Write it like 2024-01-31T06:00.")
+    return date
+
+
+def _number(until: Time) -> float:
+    with contextlib.suppress(ValueError):
+        if math.isfinite(number := float(str(until))):
+            return number
+    raise InputError(f"--until {until} must be a model time, because start_time is not a date.")

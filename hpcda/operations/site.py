@@ -1,0 +1,73 @@
+"""What differs from one cluster to the next: the one file of site settings."""
+
+import os
+import re
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from hpcda.errors import InputError
+from hpcda.operations.durations import seconds_in
+from hpcda.types import Count, Whole
+
+
+@dataclass(frozen=True, kw_only=True)
+class Site:
+    """docs/slurm.md describes each key."""
+
+    account: str | int | None = None
+    partition: str | None = None
+    time: Count | str = "1:00:00"
+    tasks: Count = 2
+    nodes: Count | None = None
+    options: tuple[str, ...] = ()
+    modules: tuple[str, ...] = ()
+    setup: tuple[str, ...] = ()
+    python: str | None = None
+    launcher: Literal["srun", "mpirun"] = "srun"
+    mpi: str | None = None
+    launcher_options: tuple[str, ...] = ()
+    warning: Count = 120
+    requeues: Whole = 100
+
+    def __post_init__(self) -> None:
+        if not self.seconds:
+            raise InputError(f'time = {self.time!r}: write a limit like "2:00:00" or "90min".')
+        for option in self.options:
+            if not re.fullmatch(r"--[a-z][a-z-]*(=.*)?", option):
+                raise InputError(f'options: write {option!r} like "--qos=long" or "--exclusive".')
+        for word in (self.account, self.partition, *self.options):
+            if not str(word).isprintable():
+                raise InputError(f"{word!r} cannot stand on one #SBATCH line.")
+
+    @property
+    def seconds(self) -> int:
+        """The time limit, from one of SLURM's forms or a length like "2h"; 0 if it is neither."""
+        found = re.fullmatch(r"(?:(\d{1,4})-)?(\d{1,7}(?::\d\d?){0,2})", str(self.time).strip())
+        if not found:
+            return round(seconds_in(str(self.time)) or 0)
+        parts = [int(part) for part in found[2].split(":")]
+        units = (3600, 60, 1) if found[1] or len(parts) == 3 else (60, 1)
+        return 86400 * int(found[1] or 0) + sum(map(int.__mul__, parts, units))
+
+
+def load_site(path: Path | None = None, overrides: Mapping[str, Any] | None = None) -> Site:
+    """From `path`, $HPCDA_SITE, ./site.toml or ~/.config/hpcda/site.toml: the first there is."""
+    from hpcda.experiment.loading import blaming
+    from hpcda.experiment.validation import construct, respell
+    from hpcda.text import read_toml
+
+    usual = map(os.path.expanduser, ("site.toml", "~/.config/hpcda/site.toml"))
+    found = path or os.environ.get("HPCDA_SITE") or next(filter(os.path.isfile, usual), None)
+    table = read_toml(found) if found else {}
+    with blaming(str(found or "site settings")):
+        given = {key: value for key, value in (overrides or {}).items() if value is not None}
+        return construct(Site, respell(table, given) | given, "", Path())
+
+
+def own_mpirun() -> str | None:
+    """The `mpirun` that was installed beside this Python, as PyPI's MPICH is."""
+    beside = Path(sys.executable).with_name("mpirun")
+    return str(beside) if beside.is_file() else None

@@ -1,0 +1,116 @@
+"""A SLURM script for any hpcda command line, and its submission."""
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import jinja2
+
+from hpcda.errors import InputError, RunError
+from hpcda.operations.site import Site, own_mpirun
+from hpcda.storage.files import write_atomically
+
+_PATIENCE = 120.0  # seconds for sbatch to answer
+
+
+class Shell(str):
+    """A word that the job's shell expands. Every other word is quoted, and stays as it is."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    name: str
+    #: What follows `hpcda` on the command line.
+    arguments: Sequence[str | os.PathLike[str]]
+    #: By default, the site's.
+    tasks: int | None = None
+    #: Go back into the queue after exit status 75.
+    requeue: bool = False
+    #: The indices of a job array, as `sbatch --array` takes them.
+    array: str | None = None
+    #: Where it runs. None is wherever it is submitted, with the Python and mpirun on PATH.
+    folder: Path | None = field(default_factory=Path.cwd)
+    comment: Sequence[str] = ("Written by hpcda.",)
+
+
+def script(job: Job, site: Site) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("hpcda.operations", ""),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters["words"] = _words
+    options = f" {_words(site.launcher_options)}".rstrip()
+    return environment.get_template("job.sbatch.j2").render(
+        job=job,
+        site=site,
+        directives=_directives(job, site),
+        python=os.path.expanduser(site.python or (sys.executable if job.folder else "python3")),  # noqa: PTH111
+        mpirun=(job.folder and not site.python and own_mpirun()) or "mpirun",
+        plugin=_words([site.mpi or Shell('"$("${hpcda[@]}" doctor --srun-plugin)"')]),
+        extra={"srun": "", "mpirun": "", site.launcher: options},
+    )
+
+
+def submit(
+    job: Job, site: Site, path: Path, after: str | None = None, arguments: Sequence[str] = ()
+) -> str:
+    """Write the script to `path` and queue it, to start `after` another job succeeds.
+
+    Returns the job's id. The script gets the `arguments` as $1 and so on.
+    """
+    if not os.access(Path.cwd(), os.W_OK):
+        raise InputError(f"cannot write in {Path.cwd()}, where SLURM would put the job's log.")
+    write_atomically(path, os.fsencode(script(job, site)))
+    command = sbatch_command(path.absolute(), after, arguments)
+    try:
+        done = subprocess.run(command, capture_output=True, text=True, timeout=_PATIENCE)
+    except FileNotFoundError:
+        raise InputError(f"there is no sbatch on PATH. The script is {path}.") from None
+    except subprocess.TimeoutExpired:
+        raise RunError(f"sbatch gave no answer in {_PATIENCE:.0f} s. See squeue.") from None
+    if done.returncode:
+        raise InputError(f"SLURM refused {path}: {' '.join(done.stderr.split())}")
+    return done.stdout.split()[-1].partition(";")[0]
+
+
+def sbatch_command(path: Path, after: str | None, arguments: Sequence[str]) -> list[str]:
+    waits = [f"--dependency=afterok:{after}", "--kill-on-invalid-dep=yes"] if after else []
+    return ["sbatch", "--parsable", *waits, str(path), *arguments]
+
+
+def _directives(job: Job, site: Site) -> list[str]:
+    minutes, seconds = divmod(site.seconds, 60)
+    values = {
+        "job-name": re.sub(r"[^\w.+-]+", "_", job.name, flags=re.ASCII)[:64],
+        "account": site.account,
+        "partition": site.partition,
+        "nodes": site.nodes,
+        "ntasks": job.tasks or site.tasks,
+        "time": f"{minutes // 60}:{minutes % 60:02d}:{seconds:02d}",
+        "array": job.array,
+        "output": "%x-%A_%a.out" if job.array else "%x-%j.out",
+        "open-mode": "append",
+        # SLURM may send the warning a minute early, which would leave a short job no time.
+        "signal": f"B:USR1@{min(site.warning, site.seconds // 4)}" if minutes >= 4 else None,
+    }
+    options = [f"--{name}={value}" for name, value in values.items() if value is not None]
+    options += ["--requeue" if job.requeue else "--no-requeue", *site.options]
+    return [_directive(*option.partition("=")) for option in options]
+
+
+def _directive(name: str, equals: str, value: str) -> str:
+    """sbatch splits these lines itself: it knows quotes and backslashes, and expands nothing."""
+    if re.search(r"""[\s"'\\#]""", value):
+        value = '"' + re.sub(r"""["'\\#]""", r"\\\g<0>", value) + '"'
+    return name + equals + value
+
+
+def _words(words: Iterable[str | os.PathLike[str]]) -> str:
+    return " ".join(w if isinstance(w, Shell) else shlex.quote(os.fspath(w)) for w in words)

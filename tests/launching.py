@@ -1,0 +1,139 @@
+"""Real processes for the tests of jobs, and a model that lets a test steer them."""
+
+import contextlib
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import hpcda
+from hpcda.operations.site import own_mpirun
+
+MPIRUN = own_mpirun() or shutil.which("mpirun")
+HPCDA = [sys.executable, "-m", "hpcda"]
+ENVIRONMENT = {
+    "PYTHONPATH": str(Path(hpcda.__file__).parent.parent),
+    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+}
+# Taken before any test starts MPI: Open MPI adds variables that would confuse a new launch.
+_CLEAN = dict(os.environ)
+
+MODEL = '''
+import os
+import time as clock
+from pathlib import Path
+
+import numpy as np
+
+import hpcda
+from hpcda.parallel.launcher import launched_rank
+
+HERE = Path(__file__).parent
+
+
+class Steered(hpcda.Model):
+    """Says when it steps. Crawls while a file `slow` exists; one rank fails if `fail` does."""
+
+    shape, dt = (6,), 1.0
+
+    def step(self, states, time):
+        states[...] = 0.9 * np.roll(states, 1, axis=1) + np.sin(states)
+        (HERE / f"pid-{os.getpid()}").touch()
+        if (HERE / "slow").exists():
+            clock.sleep(0.2)
+        if time >= 6 and (HERE / "fail").exists() and launched_rank() == 1:
+            raise ZeroDivisionError("a slip in the user's model")
+'''
+
+EXPERIMENT = """
+seed = 3
+cycles = {cycles}
+[model]
+name = "steered.py:Steered"
+[noise]
+variance = 0.1
+[ensemble]
+size = 7
+start = 0.5
+[observations]
+every = 2
+error_std = 1.0
+[filter]
+name = "sir"
+"""
+
+
+def steered(folder, cycles=60, more=""):
+    folder.mkdir(exist_ok=True)
+    (folder / "steered.py").write_text(MODEL)
+    (folder / "twin.toml").write_text(EXPERIMENT.format(cycles=cycles) + more)
+    return folder / "twin.toml"
+
+
+def stepping(folder):
+    """The processes, other than this one, that have stepped the model."""
+    return sorted({int(path.name[4:]) for path in folder.glob("pid-*")} - {os.getpid()})
+
+
+def environment(**changes):
+    merged = _CLEAN | ENVIRONMENT | changes
+    return {name: str(value) for name, value in merged.items() if value is not None}
+
+
+@contextlib.contextmanager
+def started(*words, ranks=None, before=(), cwd=None, **changes):
+    launcher = [MPIRUN, "-n", str(ranks)] if ranks else []
+    with subprocess.Popen(
+        [*before, *launcher, *HPCDA, *map(str, words)],
+        env=environment(**changes),
+        cwd=cwd,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def ended(process, seconds=120):
+    output, errors = process.communicate(timeout=seconds)
+    return subprocess.CompletedProcess(process.args, process.returncode, output, errors)
+
+
+def command(*words, **options):
+    with started(*words, **options) as process:
+        return ended(process)
+
+
+def await_(condition, seconds=120, pause=0.05):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(pause)
+    return found
+
+
+def summary(folder):
+    return json.loads((folder / "summary.json").read_text())
+
+
+def digest(experiment, **overrides):
+    """That of an unbroken run."""
+    return hpcda.run(experiment, overrides=overrides).summary["ensemble_digest"]
+
+
+def contents(folder):
+    """Every file's bytes and time."""
+    files = (path for path in folder.rglob("*") if path.is_file())
+    return {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in files}
