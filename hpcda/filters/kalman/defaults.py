@@ -3,7 +3,7 @@
 import numpy as np
 
 from hpcda.filters.local import inflation
-from hpcda.filters.local.region import Neighbourhood
+from hpcda.filters.local.region import Neighbourhood, Reach
 from hpcda.filters.window import Window
 from hpcda.numerics import rows
 from hpcda.numerics.grid import Grid
@@ -35,17 +35,19 @@ def widen_if_lost(ensemble: Ensemble, window: Window, radius: float | None) -> N
         transpose = Transpose(ensemble.layout, grid.points)
         near = window.dynamics.cached(
             "watched neighbourhood",
-            lambda: Neighbourhood(network, range(grid.points)[transpose.columns], radius),
+            lambda: Neighbourhood(network, range(grid.points)[transpose.columns], Reach(radius)),
             lambda kept: kept.network.same_as(network),
         )
         evidence = evidence[near.wanted]
         totals = transpose.join(
             np.vstack([evidence[:0], *(p.total(evidence) for p in near.patches())])
         )
+    watched = totals.any(axis=1)
+    # A large ensemble is less likely to be wrong, so false alarms fall as 1/N.
+    totals[:, 1:] -= max(np.log(ensemble.size / (4 * grid.state_size)), 0)
     excess = inflation.prior_scale(totals, inflation.alarms(window, grid.points)) - 1
-    excess *= totals.any(axis=1) * min(4 * grid.state_size / ensemble.size, 1)
     states = rows.flatten(ensemble.states)
-    states += np.resize(excess, grid.state_size) * (states - ensemble.moments(states)[0])
+    states += np.resize(watched * excess, grid.state_size) * (states - ensemble.moments(states)[0])
 
 
 def inflation_factor(

@@ -13,7 +13,7 @@ from hpcda.filters.kalman.ensemble_gain import (
     dense_memory,
     ensemble_gain,
 )
-from hpcda.filters.local.region import KEPT_PAIRS, localised
+from hpcda.filters.local.region import KEPT_PAIRS, Reach, localised
 from hpcda.filters.window import Window
 from hpcda.numerics import rows
 from hpcda.observations.gain import CHOLESKY_LIMIT
@@ -82,7 +82,7 @@ class EnKF(Filter):
                 f"filter 'enkf' takes correlated errors for at most {DENSE_LIMIT:,} variables and "
                 f"{CHOLESKY_LIMIT:,} observations. The filters 'ewpf' and 'iewpf' take any number."
             )
-        with localised(ensemble, window, radius) as region:
+        with localised(ensemble, window, Reach(radius)) as region:
             std = region.observations.errors.std[:, None]
             predicted = np.array(region.observations.operator(region.sampled.T).T, order="C")
             anomalies = _anomalies(predicted) / std

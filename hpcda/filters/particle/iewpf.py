@@ -100,8 +100,10 @@ def solve_log_alpha(gamma: Array, gap: Array, size: int, upper: Array) -> Array:
     from scipy.special import lambertw
 
     log_ratio = np.log(gamma / size)
-    s = np.maximum((gamma + gap) / size - log_ratio, 1 + 1e-15)
-    u = -lambertw(-np.exp(-np.minimum(s, 700)), np.where(upper, -1, 0), tol=1e-14).real
+    s = np.maximum((gamma + gap) / size - log_ratio, 1)
+    u = -lambertw(-np.exp(-np.clip(s, 1 + 1e-6, 700)), np.where(upper, -1, 0)).real
+    p = np.where(upper, 1, -1) * np.sqrt(2 * (s - 1))
+    u = np.where(s < 1 + 1e-6, 1 + p + p**2 / 3, u)  # where the branches meet
     far = s + np.log(s + np.log(s + np.log(s + np.log(s))))  # where e⁻ˢ would underflow
     return np.where(upper, np.log(np.where(s < 700, u, far)), u - s) - log_ratio
 
