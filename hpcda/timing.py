@@ -21,11 +21,13 @@ class Timer:
 
     def __init__(self) -> None:
         self._seconds = dict.fromkeys(PHASES, 0.0)
-        self._open: list[str] = []
+        self._open = ["diagnostics"]  # which also takes the loop's own bookkeeping
         self._mark = perf_counter()
 
     def __call__(self, phase: str) -> "Timer":
-        self._charge()
+        now = perf_counter()
+        self._seconds[self._open[-1]] += now - self._mark
+        self._mark = now
         self._open.append(phase)
         return self
 
@@ -33,17 +35,12 @@ class Timer:
         pass
 
     def __exit__(self, *exception: object) -> None:
-        self._charge()
-        self._open.pop()
+        now = perf_counter()
+        self._seconds[self._open.pop()] += now - self._mark
+        self._mark = now
 
     def take(self) -> list[float]:
         """The seconds in each of `PHASES` since the last call."""
-        self._charge()
-        seconds, self._seconds = self._seconds, dict.fromkeys(PHASES, 0.0)
+        with self(self._open[-1]):  # brings the open phase up to date
+            seconds, self._seconds = self._seconds, dict.fromkeys(PHASES, 0.0)
         return list(seconds.values())
-
-    def _charge(self) -> None:
-        now = perf_counter()
-        if self._open:
-            self._seconds[self._open[-1]] += now - self._mark
-        self._mark = now

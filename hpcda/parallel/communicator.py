@@ -1,5 +1,6 @@
 """The few collective operations that the rest of the package needs."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import pairwise
@@ -18,10 +19,12 @@ Value = TypeVar("Value")
 MESSAGE_LIMIT = 2**30  # bytes; MPI counts in 32 bits
 
 
-def _pieces(array: Array) -> Iterator[Array]:
+def _pieces(array: Array) -> list[Array]:
     """A contiguous array's memory, as flat views that each fit in one message."""
     flat, length = array.reshape(-1), MESSAGE_LIMIT // array.itemsize
-    return (flat[start : start + length] for start in range(0, len(flat), length))
+    if len(flat) <= length:
+        return [flat] if len(flat) else []
+    return [flat[start : start + length] for start in range(0, len(flat), length)]
 
 
 class Communicator:
@@ -40,6 +43,9 @@ class Communicator:
         """True on the one rank that prints and writes shared files."""
         return self.rank == 0
 
+    def note(self, operation: str, size: int, detail: Any = None) -> None:
+        """Names an operation on `size` bytes. Only a scaling study's trace listens."""
+
     def alone(self) -> "Communicator":
         """A communicator of this rank only."""
         return Communicator(MPI.COMM_SELF)
@@ -52,6 +58,7 @@ class Communicator:
 
     def wait(self) -> None:
         """Let the slowest rank catch up, so that its lag is not charged to the next phase."""
+        self.note("barrier", 0)
         with self.timer("waiting"):
             self.mpi.Barrier()
 
@@ -60,6 +67,7 @@ class Communicator:
 
         The order of the additions varies, so terms that feed a result must add exactly.
         """
+        self.note("allreduce", values.nbytes)
         for piece in _pieces(values):
             self.mpi.Allreduce(MPI.IN_PLACE, piece)
             self._count(piece.nbytes, self.size > 1)
@@ -69,8 +77,9 @@ class Communicator:
         """Join the ranks' rows on every rank. Rank r gives rows `bounds[r]` to `bounds[r + 1]`."""
         whole = np.empty((bounds[-1], *rows.shape[1:]), rows.dtype)
         whole[bounds[self.rank] : bounds[self.rank + 1]] = rows
-        batch = max(1, MESSAGE_LIMIT // max(1, whole[:1].nbytes))
-        width = whole[:1].size
+        self.note("allgather", whole.nbytes)
+        width = math.prod(rows.shape[1:])
+        batch = max(1, MESSAGE_LIMIT // max(1, width * rows.itemsize))
         for start in range(0, len(whole), batch):
             edges = [(min(max(bound, start), start + batch) - start) * width for bound in bounds]
             counts = [high - low for low, high in pairwise(edges)]
@@ -80,6 +89,8 @@ class Communicator:
 
     def exchange(self, sends: Mapping[int, Array], receives: Mapping[int, Array]) -> None:
         """Send arrays to the ranks named, and fill contiguous arrays from the ranks named."""
+        if not (sends or receives):
+            return
         requests = [
             self.mpi.Irecv(piece.view(np.uint8), source)
             for source, buffer in receives.items()
@@ -94,6 +105,7 @@ class Communicator:
 
     def broadcast(self, array: Array, source: int) -> Array:
         """Fill a contiguous array with its values on rank `source`."""
+        self.note("bcast", array.nbytes)
         for piece in _pieces(array):
             self.mpi.Bcast(piece, source)
             self._count(piece.nbytes, self.size > 1 and self.rank == source)
@@ -132,7 +144,7 @@ class Communicator:
 def connect(comm: Any = None) -> Communicator:
     """Wrap an mpi4py communicator; by default, all the ranks that were launched."""
     if comm is not None:
-        return Communicator(comm.mpi if isinstance(comm, Communicator) else comm)
+        return comm if isinstance(comm, Communicator) else Communicator(comm)
     if MPI.COMM_WORLD.Get_size() == 1 and launched_size() > 1:
         raise InputError(
             f"the launcher started {launched_size()} processes, but {MPI.get_vendor()[0]} sees "

@@ -58,6 +58,7 @@ class Migration:
 
     def __init__(self, layout: Layout, ancestors: IntArray) -> None:
         comm = layout.comm
+        comm.note("plan", 0, ancestors)
         owners, movers = plan(layout.owners, ancestors, comm.size)
         self.layout = Layout(comm, owners)
         self.moved = len(movers)
@@ -75,6 +76,7 @@ class Migration:
         self._rows = row.take(ancestors.take(self.layout.ids))
 
     def carry(self, values: Array) -> Array:
+        self.layout.comm.note("migrate", values.nbytes)
         received = {
             rank: np.empty((len(ids), *values.shape[1:]), values.dtype)
             for rank, ids in self._arriving.items()

@@ -1,5 +1,7 @@
 """From particles spread over the ranks to columns spread over the ranks, and back."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from hpcda.parallel.layout import Layout, even_bounds
@@ -16,18 +18,21 @@ class Transpose:
     def __init__(self, layout: Layout, width: int, granule: int = 1) -> None:
         self.layout, self.comm = layout, layout.comm
         self.bounds = even_bounds(width, self.comm.size, granule)
-        self.columns = self._range(self.comm.rank)
+        self.columns = slice(*self.bounds[self.comm.rank : self.comm.rank + 2])
+        self._cut = (width, granule)
 
     def to_block(self, values: Array) -> Array:
         """`(k, ..., width)` -> `(N, ..., columns)`, contiguous. It may share `values`' memory."""
         with self.comm.timer("transposes"):
-            sends = {rank: values[..., self._range(rank)] for rank in self._other_ranks()}
-            return _assemble(self.layout, values[..., self.columns], sends)
+            block = _assemble(self.layout, values[..., self.columns], self._parts(values))
+            self.comm.note("to_block", values.nbytes, self._cut)
+            return block
 
     def from_block(self, block: Array, out: Array) -> None:
         """Write a block back into `out`, the `(k, ..., width)` array of local particles."""
         with self.comm.timer("transposes"):
-            parts = {rank: out[..., self._range(rank)] for rank in self._other_ranks()}
+            self.comm.note("from_block", out.nbytes, self._cut)
+            parts = self._parts(out)
             received = {rank: np.empty(part.shape, block.dtype) for rank, part in parts.items()}
             sends = {rank: block[ids] for rank, ids in self.layout.others.items()}
             self.comm.exchange(sends, received)
@@ -40,17 +45,21 @@ class Transpose:
         with self.comm.timer("transposes"):
             return self.comm.concatenate(results, self.bounds)
 
-    def _range(self, rank: int) -> slice:
-        return slice(self.bounds[rank], self.bounds[rank + 1])
-
-    def _other_ranks(self) -> list[int]:
-        return [rank for rank in range(self.comm.size) if rank != self.comm.rank]
+    def _parts(self, values: Array) -> dict[int, Array]:
+        """Views of the local particles at each other rank's columns, where there are any."""
+        ranges = enumerate(pairwise(self.bounds if len(values) else ()))
+        return {
+            rank: values[..., low:high]
+            for rank, (low, high) in ranges
+            if high > low and rank != self.comm.rank
+        }
 
 
 def fetch_columns(layout: Layout, values: Array, wanted: IntArray) -> Array:
     """All N members of `values`, `(k, m)`, at the columns that this rank wants: `(N, wanted)`."""
     comm = layout.comm
     with comm.timer("transposes"):
+        comm.note("fetch", values.nbytes)
         holders = layout.others
         asked = comm.deal([wanted if rank in holders else None for rank in range(comm.size)])
         sends = {rank: values[:, want] for rank, want in enumerate(asked) if want is not None}

@@ -1,0 +1,1 @@
+"""Scaling studies: measured points, and a projection beyond them."""

@@ -1,0 +1,174 @@
+"""A one-rank trace, dealt out to any number of ranks by the package's own layouts and plans."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from time import perf_counter
+
+import numpy as np
+
+from hpcda.parallel.layout import even_bounds, even_owners
+from hpcda.parallel.migration import plan
+from hpcda.studies.scaling.trace import Event, Trace
+from hpcda.types import Array, IntArray
+
+
+@dataclass
+class Work:
+    """Seconds on each rank."""
+
+    name: str
+    seconds: Array
+
+
+@dataclass
+class Collective:
+    operation: str
+    size: float
+
+
+@dataclass
+class AllToAll:
+    """Rank i sends `senders[i]` × `receivers[j]` bytes to each other rank j."""
+
+    senders: Array
+    receivers: Array
+    name = "transposes"
+
+    def loads(self) -> tuple[Array, Array, Array, Array]:
+        """Bytes out, bytes in, messages out and messages in, for each rank."""
+
+        def off_diagonal(rows: Array, columns: Array) -> Array:
+            return rows * (columns.sum() - columns)
+
+        a, b = self.senders, self.receivers
+        return (
+            off_diagonal(a, b),
+            off_diagonal(b, a),
+            off_diagonal(np.sign(a), np.sign(b)),
+            off_diagonal(np.sign(b), np.sign(a)),
+        )
+
+    def messages(self) -> Iterator[tuple[int, int, float]]:
+        for i in np.flatnonzero(self.senders):
+            for j in np.flatnonzero(self.receivers):
+                if i != j:
+                    yield int(i), int(j), self.senders[i] * self.receivers[j]
+
+
+@dataclass
+class Messages:
+    sources: IntArray
+    targets: IntArray
+    sizes: Array
+    ranks: int
+    name = "migration"
+
+    def loads(self) -> tuple[Array, Array, Array, Array]:
+        def total(ranks: IntArray, sizes: Array | None) -> Array:
+            return np.bincount(ranks, sizes, self.ranks)
+
+        sources, targets, sizes = self.sources, self.targets, self.sizes
+        return (
+            total(sources, sizes),
+            total(targets, sizes),
+            total(sources, None),
+            total(targets, None),
+        )
+
+    def messages(self) -> Iterator[tuple[int, int, float]]:
+        return zip(self.sources.tolist(), self.targets.tolist(), self.sizes.tolist(), strict=True)
+
+
+Step = Work | Collective | AllToAll | Messages
+
+
+class Schedule:
+    """The traced cycles on `ranks` ranks, with an ensemble `growth` times as large.
+
+    Work on particles grows as N, an analysis of transposed blocks as N², and a larger ensemble
+    resamples as the traced one did.
+    """
+
+    def __init__(self, trace: Trace, ranks: int, growth: int = 1) -> None:
+        self.trace, self.ranks, self.growth = trace, ranks, growth
+        size = trace.members * growth
+        self._owners = even_owners(size, ranks)
+        #: Each rank's particles, as a share of the traced ensemble.
+        self._particles = np.diff(even_bounds(size, ranks)) / trace.members
+        self._columns: Array | None = None  # each rank's share, while it holds a block
+        self._reduced = False  # whether this cycle's weights have been combined
+        none = np.zeros(0, np.int64)
+        self._routes = Messages(none, none, none, ranks)
+
+    def __iter__(self) -> Iterator[Step]:
+        for event in self.trace.events:
+            for phase, seconds in event.seconds.items():
+                if seconds and phase != "waiting":
+                    name, shares = self._sharing(phase)
+                    yield Work(name, seconds * shares)
+            yield from self._operation(event)
+
+    def _sharing(self, phase: str) -> tuple[str, Array]:
+        everyone = np.ones(self.ranks)
+        if phase == "truth":
+            return "truth run", np.eye(1, self.ranks, self.ranks - 1)[0]
+        if phase in ("model", "noise"):
+            return "forecast", self._particles
+        if self._columns is not None and phase == "analysis":
+            return "analysis", self._columns * self.growth**2
+        if self._columns is not None and phase == "diagnostics":
+            return "diagnostics", self._columns * self.growth
+        if phase in ("diagnostics", "io"):
+            return "repeated work", everyone
+        if phase == "weights" and self._reduced:
+            return "repeated work", everyone * self.growth
+        return "analysis" if phase == "weights" else phase, self._particles
+
+    def _operation(self, event: Event) -> Iterator[Step]:
+        operation, size, members = event.operation, event.size, self.trace.members
+        if operation in ("to_block", "from_block"):
+            width, granule = event.detail
+            columns = np.diff(even_bounds(width, self.ranks, granule)) / max(width, 1)
+            self._columns = columns if operation == "to_block" else None
+            pair = (self._particles * size, columns)
+            yield AllToAll(*(pair if operation == "to_block" else pair[::-1]))
+        elif operation == "fetch":
+            own = np.ones(self.ranks) if self._columns is None else self._columns
+            yield AllToAll(
+                self._particles * size, np.minimum(own + self.trace.halo, 1) * np.sign(own)
+            )
+        elif operation == "plan":
+            yield self._plan(event.detail)
+        elif operation == "migrate":
+            routes = self._routes
+            if size:
+                yield Messages(
+                    routes.sources, routes.targets, routes.sizes * size / members, self.ranks
+                )
+        else:
+            by_member = (
+                operation == "allreduce"
+                and event.seconds["weights"] + event.seconds["analysis"] > 0
+            )
+            self._reduced = by_member or (self._reduced and operation != "barrier")
+            if operation == "allgather":
+                self._columns = None
+            yield Collective(operation, size * (self.growth if by_member else 1))
+
+    def _plan(self, ancestors: IntArray) -> Work:
+        """Make the real plan, keep its routes, and charge every rank for making it."""
+        if self.growth > 1:
+            copies = np.tile(np.bincount(ancestors, minlength=len(ancestors)), self.growth)
+            ancestors = np.repeat(
+                np.arange(len(copies)), np.random.default_rng(0).permutation(copies)
+            )
+        plan(self._owners, ancestors, self.ranks)  # the first call may compile
+        began = perf_counter()
+        owners, movers = plan(self._owners, ancestors, self.ranks)
+        seconds = (perf_counter() - began) * (self.ranks > 1)
+        trips = np.unique(ancestors[movers] * self.ranks + owners[movers])
+        pairs = self._owners[trips // self.ranks].astype(np.int64) * self.ranks + trips % self.ranks
+        pairs, states = np.unique(pairs, return_counts=True)
+        self._routes = Messages(pairs // self.ranks, pairs % self.ranks, states, self.ranks)
+        self._owners = owners
+        return Work("repeated work", np.full(self.ranks, seconds))
