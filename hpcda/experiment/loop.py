@@ -108,6 +108,7 @@ class Loop:
         return view
 
     def _constrain(self, window: Window) -> None:
+        self.parameters.confine(self.ensemble)
         if provides(window.dynamics.model, "constrain"):
             changed = members.constrain(self.ensemble, window)
             window.notes["values_constrained"] = window.notes.get("values_constrained", 0) + changed

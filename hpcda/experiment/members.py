@@ -69,7 +69,8 @@ class Parameters:
     def start(self, ensemble: Ensemble) -> None:
         if len(self._start):
             draws = self._streams.normal("parameters", 0, ensemble.ids, len(self._start))
-            ensemble.parameters = np.clip(self._start + self._std * draws, self._low, self._high)
+            ensemble.parameters = self._start + self._std * draws
+            self.confine(ensemble)
 
     def wander(self, ensemble: Ensemble, window: Window) -> None:
         """A random walk, widened where it must be to keep the spread at `min_std`."""
@@ -81,5 +82,9 @@ class Parameters:
                 variance, self._min_std**2 - ensemble.moments(ensemble.parameters)[1]
             )
         draws = window.draw("parameter drift", ensemble.ids).normal(len(self._start))
-        moved = ensemble.parameters + np.sqrt(variance) * draws
-        ensemble.parameters = np.clip(moved, self._low, self._high)
+        ensemble.parameters = ensemble.parameters + np.sqrt(variance) * draws
+        self.confine(ensemble)
+
+    def confine(self, ensemble: Ensemble) -> None:
+        if len(self._start):
+            ensemble.parameters = np.clip(ensemble.parameters, self._low, self._high)
