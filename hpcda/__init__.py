@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from hpcda.models.base import Model
     from hpcda.models.conformance import check_model
     from hpcda.parallel.ensemble import Ensemble
+    from hpcda.studies.feasibility.driver import feasibility
     from hpcda.studies.sweep import sweep
 
 __version__ = "0.1.0"
@@ -30,6 +31,7 @@ __all__ = [
     "RunError",
     "Window",
     "check_model",
+    "feasibility",
     "run",
     "sweep",
 ]
@@ -44,6 +46,7 @@ _HOMES = {
     "RunError": "errors",
     "Window": "filters.window",
     "check_model": "models.conformance",
+    "feasibility": "studies.feasibility.driver",
     "run": "experiment.driver",
     "sweep": "studies.sweep",
 }

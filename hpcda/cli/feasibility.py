@@ -1,0 +1,93 @@
+"""`hpcda feasibility`."""
+
+import argparse
+import json
+from contextlib import closing
+from pathlib import Path
+
+from hpcda.cli import options
+
+_FILES = ("feasibility.json", "feasibility.png")
+_PASSED_ON = ("ensemble", "variable", "members", "particles", "weight", "estimator", "noise")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    options.add_experiment(parser)
+    add = parser.add_argument
+    add(
+        "--ensemble",
+        metavar="FILE",
+        type=Path,
+        help="another system's forecast ensemble (netCDF, HDF5 or .npy, members first), to use "
+        "instead of cycling a Kalman filter",
+    )
+    add("--variable", metavar="NAME", help="the array in FILE; z[0] picks the first time of z")
+    add("--particles", metavar="N", type=options.count, help="your N (default: ensemble.size)")
+    add(
+        "--weight",
+        metavar="W",
+        type=float,
+        default=0.5,
+        help="the largest weight that you would accept (default: 0.5)",
+    )
+    add(
+        "--members",
+        metavar="N",
+        type=options.count,
+        help="the Kalman filter's size (default: ensemble.size, up to a limit)",
+    )
+    add(
+        "--estimator",
+        choices=("gram", "eigenvalues", "diagonal"),
+        default="gram",
+        help="the τ² behind the predictions (default: the Gram matrix, corrected for few members)",
+    )
+    add(
+        "--noise",
+        choices=("paired", "member", "mean"),
+        default="paired",
+        help="a window's noise: from each member's runs with and without it (default), from one "
+        "member's noisy runs, or as the mean of that over members",
+    )
+    add(
+        "--samples",
+        metavar="N",
+        type=options.count,
+        default=100,
+        help="the most analyses to measure (default: 100)",
+    )
+    add(
+        "--out",
+        metavar="DIR",
+        type=Path,
+        help="for feasibility.json and .png (default: a new runs/NAME-feasibility)",
+    )
+    add("--overwrite", action="store_true", help="replace the two files in DIR")
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    from hpcda.cli.progress import ProgressBar
+    from hpcda.parallel.communicator import connect
+    from hpcda.storage.files import write_atomically
+    from hpcda.studies import tables
+    from hpcda.studies.feasibility import display
+    from hpcda.studies.feasibility.driver import feasibility
+
+    comm = connect()
+    out = comm.on_root(lambda: arguments.out or options.fresh_folder(arguments, "feasibility"))
+    comm.on_root(lambda: tables.make_room(out, _FILES, arguments.overwrite))
+    with closing(ProgressBar()) as progress:
+        report = feasibility(
+            arguments.experiment,
+            comm,
+            overrides=options.overrides(arguments),
+            samples=arguments.samples,
+            progress=progress,
+            **{name: getattr(arguments, name) for name in _PASSED_ON},
+        )
+    if comm.is_root:
+        write_atomically(out / _FILES[0], f"{json.dumps(report, indent=2)}\n".encode())
+        print(display.describe(report))
+        display.plot(out / _FILES[1], report)
+        print(f"\nWrote {out / _FILES[0]} and {out / _FILES[1]}.")
+    return 0

@@ -1,0 +1,1 @@
+"""Estimators of how unequal a particle filter's weights would be: Slivinski and Snyder."""

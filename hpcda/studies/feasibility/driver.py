@@ -1,0 +1,195 @@
+"""`hpcda.feasibility`: from an experiment, or another system's ensemble, to a report."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, get_args
+
+import numpy as np
+
+from hpcda.diagnostics.feasibility.spectrum import FEWEST_MEMBERS
+from hpcda.errors import InputError, suggest
+from hpcda.experiment.assembly import System, assemble
+from hpcda.experiment.driver import prepare, run
+from hpcda.experiment.loading import Description, load
+from hpcda.experiment.session import Progress
+from hpcda.experiment.settings import Experiment
+from hpcda.experiment.sources import Files
+from hpcda.experiment.twin import network_of
+from hpcda.filters.window import Window
+from hpcda.observations.observations import Observations
+from hpcda.observations.operators import identity
+from hpcda.observations.records import Fate
+from hpcda.parallel.communicator import Communicator, connect
+from hpcda.parallel.ensemble import Ensemble
+from hpcda.parallel.failure import guard
+from hpcda.parallel.layout import Layout
+from hpcda.process import one_thread
+from hpcda.storage.states import open_states
+from hpcda.studies.feasibility.forecasts import NoiseEstimate
+from hpcda.studies.feasibility.probe import Probe, Survey
+from hpcda.studies.feasibility.summary import Estimator, summarise
+from hpcda.studies.feasibility.verdict import judge
+from hpcda.studies.sweep import quiet
+
+MOST_MEMBERS = 2000  # a Gram matrix has their square
+_KALMAN = ("enkf", "etkf", "letkf")
+_SMALL_STATE = 50  # variables that a Kalman filter of some hundred members need not localise
+
+
+def feasibility(
+    experiment: Description,
+    comm: Any = None,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    ensemble: str | os.PathLike[str] | None = None,
+    variable: str | None = None,
+    members: int | None = None,
+    particles: int | None = None,
+    weight: float = 0.5,
+    estimator: Estimator = "gram",
+    noise: NoiseEstimate = "paired",
+    samples: int = 100,
+    horizons: Sequence[int] = (),
+    progress: Progress | None = None,
+) -> dict[str, Any]:
+    """The content of `feasibility.json`, the same on any number of ranks. All must call this.
+
+    The forecasts come from a Kalman filter of `members`, at up to `samples` analyses, or else
+    from the file `ensemble`. The question is whether `particles`, by default `ensemble.size`,
+    keep the largest weight below `weight`. `horizons` are numbers of model steps after which
+    the nonlinearity is measured too.
+    """
+    world = connect(comm)
+    with guard(world), one_thread():
+        with world.together():
+            _check_options(members, particles, weight, samples, estimator, noise)
+            if variable and ensemble is None:
+                raise InputError("--variable names an array in a file: give --ensemble too.")
+            loaded = load(experiment, overrides)
+            loaded = load(loaded, {"smoother": None, "output": None, "checkpoint": None})
+        particles = particles or loaded.settings.ensemble.size
+        survey = Survey(loaded.name, particles, noise=noise, horizons=horizons)
+        if ensemble is None:
+            system, source = _cycle(loaded, survey, members, samples, world, progress)
+        else:
+            system, source = _read(loaded, survey, members, Path(ensemble), variable, world)
+        report = summarise(survey, system.dynamics.grid, weight, estimator)
+        return {"experiment": Path(loaded.name).name, "source": source, **report} | judge(
+            report, source, system, survey.longest_window
+        )
+
+
+def _check_options(
+    members: int | None, particles: int | None, weight: float, samples: int, *names: str
+) -> None:
+    if members is not None and not FEWEST_MEMBERS <= members <= MOST_MEMBERS:
+        raise InputError(
+            f"--members {members}: an estimate takes {FEWEST_MEMBERS} to {MOST_MEMBERS:,} members."
+        )
+    if not 1e-6 <= weight <= 0.99:
+        raise InputError(f"--weight {weight}: choose a largest weight from 0.000001 to 0.99.")
+    if samples < 1 or (particles is not None and not 1 <= particles <= 10**100):
+        raise InputError("--samples and --particles must be 1 or more, and at most 10¹⁰⁰.")
+    for name, kind in zip(names, (Estimator, NoiseEstimate), strict=True):
+        if name not in get_args(kind):
+            raise InputError(f"unknown estimate '{name}'. {suggest(name, get_args(kind))}")
+
+
+def _cycle(
+    experiment: Experiment,
+    survey: Survey,
+    members: int | None,
+    samples: int,
+    comm: Communicator,
+    progress: Progress | None,
+) -> tuple[System, dict[str, Any]]:
+    on_node = comm.ranks_on_node()
+    with comm.together():
+        experiment = _with_kalman_filter(experiment, members)
+        system = assemble(experiment)
+        cycles = prepare(system, comm.size, on_node)[1].cycles
+    first = experiment.settings.burn_in
+    if not 0 < first < cycles:  # the start's spread is a guess, and can outweigh all the rest
+        first = min(max(cycles // 5, 1), cycles - 1)
+    survey.chosen = range(first, cycles, -(-(cycles - first) // samples))
+    if system.dynamics.noise is None:
+        survey.obstacle = "without model noise it is the standard proposal"
+    elif system.operator is not identity or experiment.settings.observations.errors != "gaussian":
+        survey.obstacle = "it needs a linear operator and Gaussian errors"
+    probe = {"name": Probe, "kalman": system.filter, "survey": survey}
+    with quiet():
+        summary = run(
+            experiment, comm=comm, overrides={"filter": probe, "burn_in": first}, progress=progress
+        ).summary
+    if not survey.samples:
+        raise InputError(f"{experiment.name}: no observation is assimilated after the burn-in.")
+    if not any(sample.optimal for sample in survey.samples):
+        survey.obstacle = survey.obstacle or "no model step lies before the observations"
+    return system, {
+        "filter": system.resolved["filter"],
+        "members": system.settings.ensemble.size,
+        **{key: summary[key] for key in ("cycles", "rmse", "spread", "warnings") if key in summary},
+    }
+
+
+def _with_kalman_filter(experiment: Experiment, members: int | None) -> Experiment:
+    """The experiment's own Kalman filter, or else one that tunes itself."""
+    table, size = experiment.settings.filter, experiment.settings.ensemble.size
+    most = MOST_MEMBERS
+    if str(table.get("name")).strip().lower() not in _KALMAN:
+        grid = assemble(load(experiment, {"filter": {"name": "none"}})).dynamics.grid
+        if grid.state_size <= _SMALL_STATE and (members or size) >= 2 * grid.state_size:
+            table, most = {"name": "enkf"}, 500
+        else:
+            table, most = {"name": "letkf", **{k: table[k] for k in ["radius"] if k in table}}, 100
+    if members is None and size < FEWEST_MEMBERS:
+        raise InputError(
+            f"{experiment.name}: ensemble.size = {size} is too few members for an estimate, which "
+            f"takes {FEWEST_MEMBERS} or more. Add --members 20."
+        )
+    return load(experiment, {"filter": table, "ensemble.size": members or min(size, most)})
+
+
+def _read(
+    experiment: Experiment,
+    survey: Survey,
+    members: int | None,
+    path: Path,
+    variable: str | None,
+    comm: Communicator,
+) -> tuple[System, dict[str, Any]]:
+    with comm.together():
+        system = assemble(load(experiment, {"filter": {"name": "none"}}))
+        observations, grid = _first_observations(system, comm), system.dynamics.grid
+        with open_states(path, grid.state_shape, variable) as stored:
+            if stored.count < (members or FEWEST_MEMBERS):
+                raise InputError(
+                    f"{stored.source}: too few members: it holds {stored.count}, and the estimate "
+                    f"takes {members or FEWEST_MEMBERS} or more."
+                )
+            layout = Layout.even(comm, members or min(stored.count, MOST_MEMBERS))
+            states = stored.read(layout.ids)
+    survey.name, survey.obstacle = stored.source, "it takes model runs from the analysis before"
+    survey.measure(
+        Ensemble(layout, grid, states), Window(system.dynamics, 0, 0, observations), None
+    )
+    return system, {"file": path.name, "members": layout.size}
+
+
+def _first_observations(system: System, comm: Communicator) -> Observations:
+    """The network and errors of the first time that has any, without running the model."""
+    options, name = system.settings.observations, system.experiment.name
+    if options.file:
+        files = Files(system)
+        for cycle in range(files.cycles):
+            batch = files.batch(cycle, comm)
+            used = batch.records.fate[batch.records.fate <= Fate.EVALUATED] == Fate.USED
+            if used.any():
+                return batch.observations[used]
+        raise InputError(f"{name}: observations.file has no observation to assimilate.")
+    if options.error_std is None:
+        raise InputError(f"{name}: observations.error_std is missing.")
+    network = network_of(system)
+    count = len(network)
+    return system.observations(np.zeros(count), network, np.full(count, options.error_std))

@@ -1,0 +1,133 @@
+"""From a survey's samples to the numbers of `feasibility.json`."""
+
+import math
+from typing import Any, Literal
+
+import numpy as np
+
+from hpcda.diagnostics.feasibility import weights
+from hpcda.diagnostics.feasibility.local import radii
+from hpcda.diagnostics.feasibility.spectrum import Spectrum, tau2
+from hpcda.diagnostics.feasibility.weights import WeightLaw
+from hpcda.numerics.grid import Grid
+from hpcda.studies.feasibility.probe import Proposal, Survey
+from hpcda.types import Array
+
+Estimator = Literal["gram", "eigenvalues", "diagonal"]
+
+_DECADE = math.log(10)
+_LEAST_ERROR = 0.1  # decades of N: the weights' law is itself an approximation
+_BATCHES = 10
+
+
+def summarise(survey: Survey, grid: Grid, weight: float, estimator: Estimator) -> dict[str, Any]:
+    samples = survey.samples
+    count = float(np.mean([sample.observations for sample in samples]))
+    report: dict[str, Any] = {
+        "samples": len(samples),
+        "observations": count,
+        "particles": survey.particles,
+        "target_weight": weight,
+        "estimator": estimator,
+    }
+    for name in ("standard", "optimal"):
+        found = [getattr(sample, name) for sample in samples if getattr(sample, name)]
+        report[name] = {"tau2": None, "unavailable": survey.obstacle}
+        if found:
+            report[name] = _proposal(found, count, survey.particles, weight, estimator)
+    report["optimal"]["noise"] = survey.noise
+    measures = [sample.nonlinearity for sample in samples if sample.nonlinearity]
+    means = [_finite(mean) for mean in np.mean(measures, axis=0)] if measures else [None]
+    report["nonlinearity"] = means[0]
+    if survey.horizons:
+        report["nonlinearity_after"] = dict(zip(map(str, survey.horizons), means[1:], strict=False))
+    spectra = np.mean([sample.local for sample in samples], axis=0)
+    return report | {"local": _local(radii(grid), spectra, survey.particles, weight)}
+
+
+def standard_error(series: Array) -> float:
+    """Of a time mean, from the means of a few runs of neighbours, which are nearly independent."""
+    means = [part.mean() for part in np.array_split(series, min(len(series), _BATCHES))]
+    return float(np.std(means, ddof=1) / math.sqrt(len(means))) if len(means) > 1 else 0.0
+
+
+def _proposal(
+    samples: list[Proposal], count: float, particles: int, weight: float, estimator: Estimator
+) -> dict[str, Any]:
+    series = Spectrum(*np.array([sample.spectrum for sample in samples]).T)
+    moments: dict[str, Any] = {
+        "gram": (series.trace, series.norm),
+        "eigenvalues": (series.trace, series.sample_norm),
+        "diagonal": (series.diagonal_trace, series.diagonal_norm),
+    }
+    law = _law(*np.mean(moments[estimator], axis=1), count)
+    by_time: Any = tau2(*moments[estimator])
+    error = max(standard_error(by_time), math.sqrt(np.mean(series.variance) / len(samples)))
+    largest, needed = law.largest(math.log(particles)), law.log_size(weight)
+    end = 1.3 * max(needed, math.log(particles), 3 * _DECADE)
+    log_sizes = np.geomspace(math.log(2), end, 24).tolist()
+    measured = np.array([sample.measured for sample in samples])
+    skewness = np.array([sample.skewness for sample in samples])
+    return {
+        "tau2": law.tau2,
+        "tau2_error": error,
+        **{f"tau2_{name}": float(np.mean(tau2(*pair))) for name, pair in moments.items()},
+        "van_leeuwen": float(np.mean([sample.van_leeuwen for sample in samples])),
+        "directions": law.directions,
+        "largest_weight": largest.weight,
+        "others": largest.others,
+        "others_asymptotic": weights.asymptotic_others(law.tau2, particles),
+        "log10_particles": needed / _DECADE,
+        "log10_particles_error": _uncertainty(law, error, weight, needed),
+        "log10_particles_asymptotic": weights.asymptotic_log_size(law.tau2, weight) / _DECADE,
+        "log10_particles_lasting": law.log_size(min(weight, lasting_weight(law))) / _DECADE,
+        "skewness": float(skewness.mean()),
+        "skewness_error": standard_error(skewness),
+        "leading_share": float(np.mean(series.leading_share)),
+        "measured": {
+            "particles": samples[0].group,
+            "largest_weight": float(measured[:, 0].mean()),
+            "others": float(measured[:, 1].mean()),
+            "others_error": standard_error(measured[:, 1]),
+        },
+        "curve": {
+            "log10_particles": [size / _DECADE for size in log_sizes],
+            "largest_weight": [law.largest(size).weight for size in log_sizes],
+        },
+    }
+
+
+def lasting_weight(law: WeightLaw) -> float:
+    """A largest weight that leaves enough survivors to span the errors, cycle after cycle."""
+    return 1 / min(max(3 * law.directions, 5), 30)
+
+
+def _law(trace: float, norm: float, count: float) -> WeightLaw:
+    """Sampling error, or a spread of zero, can give a pair that no covariance has."""
+    trace, count = max(float(trace), 1e-30), max(float(count), 1.0)
+    return WeightLaw(trace, max(float(norm), 1e-60), count)
+
+
+def _uncertainty(law: WeightLaw, error: float, weight: float, needed: float) -> float:
+    """In decades of N: from τ²'s error, and from not knowing how the eigenvalues fall."""
+    scale = 1 + error / (law.trace + 3 * law.norm)
+    larger = WeightLaw(scale * law.trace, scale**2 * law.norm, law.count)
+    flat = WeightLaw(law.trace, law.norm, law.directions)
+    gaps = [(other.log_size(weight) - needed) / _DECADE for other in (larger, flat)]
+    return math.hypot(*gaps, _LEAST_ERROR)
+
+
+def _local(ladder: Array, spectra: Array, particles: int, weight: float) -> dict[str, Any]:
+    """`radius` is where the largest local weight reaches `weight`; None if no radius is so low."""
+    laws = [_law(trace, max(norm, trace**2 / count), count) for trace, norm, count in spectra]
+    largest = np.maximum.accumulate([law.largest(math.log(particles)).weight for law in laws])
+    radius = float(np.exp(np.interp(weight, largest, np.log(ladder))))
+    return {
+        "radius": radius if largest[0] <= weight else None,
+        "unlimited": bool(largest[-1] <= weight),
+        "curve": {"radius": ladder.tolist(), "largest_weight": largest.tolist()},
+    }
+
+
+def _finite(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None
