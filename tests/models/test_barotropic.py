@@ -106,17 +106,43 @@ def test_steady_flows_stay_steady(order):
     assert np.abs(stepped(model, cells, 50) - cells).max() < 1e-3
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 2))])
-def test_error_against_a_pseudo_spectral_solution(seed):
-    q = start(256, seed)
-    exact = pseudo_spectral(q[0], 2.0, 50)
-    assert rms(exact - q) > 0.5
-    assert rms(stepped(Barotropic(order=1), q, 50) - exact) < 0.018
-    second = stepped(Barotropic(order=2), q, 50)
-    assert rms(second - exact) < 0.003
+def test_error_against_a_pseudo_spectral_solution():
+    q = start(256)
+    exact = pseudo_spectral(q[0], 2.0, 75)
+    first, second = (stepped(Barotropic(order=order), q, 50) for order in (1, 2))
     single = stepped(Barotropic(order=2), q.astype(np.float32), 50)
+    assert rms(exact - q) > 0.5
+    assert rms(first - exact) < 0.018
+    assert rms(second - exact) < 0.003
     assert single.dtype == np.float32
     assert rms(single - second) < 2e-5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(8))
+def test_errors_from_other_starts(seed):
+    q = start(256, seed)
+    exact = pseudo_spectral(q[0], 2.0, 75)
+    first, halved, second = (
+        rms(stepped(Barotropic(dt=2 / steps, order=order), q, steps) - exact)
+        for steps, order in ((50, 1), (100, 1), (50, 2))
+    )
+    print(f"order 1: {first:.4f}, order 2: {second:.4f}")
+    assert first / halved == pytest.approx(2, abs=0.15)
+    assert second < 0.003
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("order", "bound"), [(1, 0.2), (2, 0.02)])
+def test_energy_over_600_steps(order, bound):
+    def energy(q):
+        stepper = Stepper(256, 1.0, 1, q.dtype)
+        stepper.solve(q[0])
+        return -np.mean(q * stepper.advection.stream)
+
+    change = energy(stepped(Barotropic(order=order), start(256), 600)) / energy(start(256)) - 1
+    print(f"order {order}: energy {change:+.1%}")
+    assert abs(change) < bound
 
 
 def test_initial_fields_have_unit_variance_in_wavenumbers_two_to_six():

@@ -53,6 +53,7 @@ def test_era5_forecasts_beat_persistence_by_a_fifth_and_stay_bounded(data):
     state = first = start(model)
     for truth, persistence in zip(later, (56, 90, 114), strict=True):
         state = stepped(model, state, 24)
+        print(f"forecast {error(state, truth):.0f} m, persistence {error(first, truth):.0f} m")
         assert error(first, truth) == pytest.approx(persistence, abs=1)
         assert error(state, truth) < 0.8 * error(first, truth)
     state = stepped(model, state, 20 * 48)
