@@ -88,7 +88,7 @@ def _carry(out: Array, tracer: Array, stream: Array, walls: bool) -> None:
     rows, columns = out.shape
     stride = tracer.shape[1]
     work = np.zeros((3, columns + LANES), out.dtype)
-    back_x, back_y, values = work[0], work[1], work[2]
+    values, back_x, back_y = lines = work[0], work[1], work[2]
     for y in range(rows):
         _departures(stream, y, back_x, back_y)
         if walls:
@@ -97,8 +97,15 @@ def _carry(out: Array, tracer: Array, stream: Array, walls: bool) -> None:
         x = 0
         while x < columns:
             across, up = np.floor(back_x[np.uint64(x)]), np.floor(back_y[np.uint64(x)])
-            row, column = _wrap(y, up, rows) + HALO, _wrap(x, across, columns) + LEFT
-            corner = (row - 1) * stride + column - 1
-            x += interpolate_run((values, back_x, back_y), x, (across, up), tracer, corner, stride)
+            row, column = _wrap(y, up, rows), _wrap(x, across, columns)
+            offset = (row + HALO - 1) * stride + column + LEFT - 1 - x
+            end = min(columns, x + columns - column)  # where we, or the departures, leave the row
+            least = x + 1  # even a NaN, which is in no cell, must move us on
+            while x < end:
+                done = interpolate_run(lines, x, (across, up), tracer, x + offset, stride)
+                if done < LANES:
+                    x = max(x + done, least)
+                    break
+                x += LANES  # a branch, not `+= done`, lets the processor start the next run early
         for n in range(columns):
             out[y, n] = values[n]

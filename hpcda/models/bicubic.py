@@ -56,7 +56,7 @@ def interpolate_run(
     """Interpolate `field` for the `LANES` points from `start`; return how many came out right.
 
     `rows` holds the results, and the points' displacements in x and y. The run lasts while these
-    stay in the first point's `cell`. That point's 4 × 4 patch begins at the flat
+    stay in `cell`. The first point's 4 × 4 patch begins at the flat
     index `corner`. Nothing here checks bounds.
     """
 
@@ -87,7 +87,7 @@ def interpolate_run(
         def in_cell(t: Vector) -> Any:
             return builder.fcmp_ordered("<=", (t * (t - 1)).value, kind([0.0] * width))
 
-        right = whole(1)  # a bit for each point; even a NaN in the first must move us on
+        right = whole(0)  # a bit for each point
         for lane in range(0, LANES, width):
             x, y = fraction(0, lane), fraction(1, lane)
             bits = builder.bitcast(builder.and_(in_cell(x), in_cell(y)), ir.IntType(width))

@@ -120,7 +120,8 @@ class PairedBasis(Basis):
 def _multiply_pairs(out: Array, source: Array, gains: Array) -> None:
     """Z′(k) = α Z(k) + iβ Z̄(−k), on interleaved real and imaginary parts."""
     _, half, rows = gains.shape
-    for kx in range(half):
+    for turn in range(half):
+        kx = half - (turn + 1) // 2 if turn % 2 else turn // 2  # −kx follows kx, while in cache
         alpha, beta, here, there = gains[0, kx], gains[1, kx], source[kx], source[-kx]
         row = out[kx]
         row[0] = alpha[0] * here[0] + beta[0] * there[1]

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from scipy import fft
+from scipy.ndimage import gaussian_filter
 
 from hpcda.errors import InputError
 from hpcda.models.advection import Advection
@@ -73,9 +74,13 @@ def plain_advection(tracer, stream, walls):
 
 
 @pytest.mark.parametrize("walls", [False, True])
-@pytest.mark.parametrize("strength", [0.5, 20])  # the second goes many times round the domain
-def test_advection_matches_its_twin(walls, strength):
-    tracer, stream = np.random.default_rng(0).standard_normal((2, 13, 49))
+@pytest.mark.parametrize(
+    ("strength", "smoothing"),
+    [(0.5, 0), (20, 0), (100, 7), (1000, 7)],  # single points, long runs, and many laps
+)
+def test_advection_matches_its_twin(walls, strength, smoothing):
+    tracer, stream = np.random.default_rng(0).standard_normal((2, 41, 99))
+    stream = gaussian_filter(stream, smoothing, mode="wrap")
     advection, out = Advection(tracer.shape, float, walls), np.empty_like(tracer)
     advection.tracer[...], advection.stream[...] = tracer, strength * stream
     advection.carry(out)
