@@ -6,6 +6,7 @@ from array import array
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -36,7 +37,7 @@ MAX_HEADER_LENGTH = 20_000
 _SEPARATORS = ",;\t| "
 _COMMENT = ("#", "%", "!", "//")
 _REMARK = re.compile(r"(?<=\d)\s*# .*")  # after a row's last number
-_BATCH = 2048  # rows; few enough that the garbage collector has little to walk
+_BATCH = 128  # rows; so few that they stay in the cache and never wake the garbage collector
 
 
 @dataclass(frozen=True)
@@ -178,9 +179,11 @@ def _read_columns(
             described += 1
             if described > 3:
                 raise InputError(f"{path}: the rows below line {header.line} hold no numbers.")
-        line_of.extend(number for number, _ in batch)
-        for role, at in positions.items() if batch else ():
-            pieces[role].append("\n".join([row[at].strip() for _, row in batch]))
+        if batch:
+            found, cells = zip(*batch, strict=True)
+            line_of.extend(found)
+            for role, at in positions.items():
+                pieces[role].append("\n".join(map(str.strip, map(itemgetter(at), cells))))
     return {role: "\n".join(piece) for role, piece in pieces.items()}, units, line_of
 
 
