@@ -190,8 +190,9 @@ def _hdf5(path: Path, stack: ExitStack) -> Iterator[Variable]:
             continue
         if _text(data.attrs.get("NAME", "")).startswith("This is a netCDF dimension but not"):
             continue
+        scale = h5py.h5ds.is_scale(data.id)
         dimensions = tuple(
-            (axis[0].name if len(axis) else name if data.is_scale and not at else "")
+            (axis[0].name if len(axis) else name if scale and not at else "")
             for at, axis in enumerate(data.dims)
         )
         dimensions = tuple(dimension.rpartition("/")[2] for dimension in dimensions)
