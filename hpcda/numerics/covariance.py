@@ -80,17 +80,33 @@ class Covariance:
         """Add Lξ, a sample of N(0, Q), to each member in place."""
         self._perturb(states, None, draw, through_q=True)
 
-    def steer(self, states: Array, direction: Array, draw: Draw, through_q: bool) -> Array:
+    def steer(
+        self,
+        states: Array,
+        direction: Array,
+        draw: Draw,
+        through_q: bool,
+        shaping: Array | None = None,
+    ) -> Array:
         """Add L(z + ξ) in place, with the ξ of `add`; return ½zᵀz + zᵀξ, the rise in −log w.
 
         The mean move Lz is Q·`direction` if `through_q`, and otherwise `direction` itself.
+        Where Q has a `spectrum`, the direction may first be multiplied, at no cost, by another
+        circulant matrix: `shaping` holds its eigenvalues, and is best the same array each time.
         """
         if not through_q:
             self._require_inverse()
-        return self._perturb(states, direction, draw, through_q)
+        if shaping is not None and self.spectrum is None:
+            raise ValueError("Only a circulant covariance can shape a direction.")
+        return self._perturb(states, direction, draw, through_q, shaping)
 
     def _perturb(
-        self, states: Array, direction: Array | None, draw: Draw, through_q: bool
+        self,
+        states: Array,
+        direction: Array | None,
+        draw: Draw,
+        through_q: bool,
+        shaping: Array | None = None,
     ) -> Array:
         work = np.ascontiguousarray(states)
         members = work.reshape(len(work), *self._layout)
@@ -104,8 +120,12 @@ class Covariance:
             rows = slice(start, start + count)
             noise = draw.part(rows).normal(size)
             pull = None if direction is None else direction[rows]
-            perturb = mixer.perturb if mixer else _perturb_white
-            perturb(members[rows], self._scales, noise, pull, through_q, costs[rows])
+            if mixer:
+                mixer.perturb(
+                    members[rows], self._scales, noise, pull, through_q, shaping, costs[rows]
+                )
+            else:
+                _perturb_white(members[rows], self._scales, noise, pull, through_q, costs[rows])
         if work is not states:
             states[...] = work
         return costs

@@ -66,31 +66,35 @@ class Mixer:
         #: Random numbers that a field takes.
         self.size = math.prod(basis.shape)
         self._spectrum = spectrum
-        self._gains: dict[tuple[float, str], Array] = {}
-
-    def _filter(self, source: Array, power: float, route: str) -> None:
-        """Apply C^`power`. Coefficients × √weights are those of ξ's orthonormal basis."""
-        basis = self.basis
-        if (power, route) not in self._gains:
-            factor = {
-                "field to field": 1 / basis.period,
-                "field to noise": np.sqrt(basis.weights),
-                "noise to field": 1 / (np.sqrt(basis.weights) * basis.period),
-            }[route]
-            self._gains[power, route] = basis.gains(self._spectrum**power, factor)
-        basis.multiply(source, self._gains[power, route])
+        self._powers: dict[float, Array] = {}
+        # Coefficients × √weights are those of the orthonormal basis in which ξ is drawn.
+        self._from_noise = basis.gains(spectrum**0.5, basis.weights**-0.5 / basis.period)
+        self._to_noise: tuple[bool, Array | None, Array] | None = None
 
     def power(self, x: Array, power: float) -> Array:
         """C^`power` times each field of `x`."""
         basis = self.basis
-        out = np.array(x, basis.field.dtype, order="C")
-        for field in out.reshape(-1, *basis.field.shape):
+        if power not in self._powers:
+            self._powers[power] = basis.gains(self._spectrum**power, 1 / basis.period)
+        fields = x.reshape(-1, *basis.field.shape)
+        out = np.empty(fields.shape, basis.field.dtype)
+        for field, result in zip(fields, out, strict=True):
             basis.field[...] = field
             basis.forward()
-            self._filter(basis.analysed, power, "field to field")
+            basis.multiply(basis.analysed, self._powers[power])
             basis.backward()
-            field[...] = basis.field
-        return out
+            result[...] = basis.field
+        return out.reshape(x.shape)
+
+    def _pull_gains(self, through_q: bool, shaping: Array | None) -> Array:
+        """The gains that turn a pull's coefficients into z. The last are kept."""
+        kept = self._to_noise
+        if kept is None or kept[0] != through_q or kept[1] is not shaping:
+            spectrum = self._spectrum ** (0.5 if through_q else -0.5)
+            spectrum = spectrum if shaping is None else spectrum * shaping
+            kept = through_q, shaping, self.basis.gains(spectrum, self.basis.weights**0.5)
+            self._to_noise = kept
+        return kept[2]
 
     def perturb(
         self,
@@ -99,6 +103,7 @@ class Mixer:
         noise: Array,
         pull: Array | None,
         through_q: bool,
+        shaping: Array | None,
         costs: Array,
     ) -> None:
         """`Covariance.steer`, or `add` without a `pull`. States are (k, fields, rows, columns)."""
@@ -109,9 +114,9 @@ class Mixer:
             if pull is not None:
                 _weigh(basis.rows, pull[member, field], scale, through_q)
                 basis.forward()
-                self._filter(basis.analysed, 0.5 if through_q else -0.5, "field to noise")
+                basis.multiply(basis.analysed, self._pull_gains(through_q, shaping))
                 costs[member] += _shift(xi, basis.modes)
-            self._filter(xi, 0.5, "noise to field")
+            basis.multiply(xi, self._from_noise)
             basis.backward()
             _accumulate(states[member, field], basis.rows, scale)
 

@@ -82,6 +82,20 @@ def test_steer_returns_the_log_density_ratio(covariance, through_q):
     np.testing.assert_allclose(costs, (p - q) / 2, rtol=1e-8)
 
 
+@pytest.mark.parametrize("case", ["ring", "odd torus", "torus"])
+def test_shaping_a_direction_equals_filtering_it_first(case):
+    covariance = Covariance(*CASES[case])
+    direction = batch(covariance, 3)
+    for error in (0.3, 2.0):  # the second must not find the first's gains
+        s = dense(covariance, "apply") + error * np.eye(covariance.grid.state_size)
+        solved = np.linalg.solve(s, direction.reshape(3, -1).T).T.reshape(direction.shape)
+        fused, plain = np.zeros_like(direction), np.zeros_like(direction)
+        shaping = 1 / (covariance.spectrum + error)
+        costs = covariance.steer(fused, direction, draw(range(3)), True, shaping)
+        np.testing.assert_allclose(costs, covariance.steer(plain, solved, draw(range(3)), True))
+        np.testing.assert_allclose(fused, plain, atol=1e-12)
+
+
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_members_bits_do_not_depend_on_its_batch(covariance, dtype):
     def results(rows, dtype):
