@@ -103,7 +103,8 @@ class Start:
                 f"ensemble.start = '{self.start}': there is no file {path}. "
                 f"{suggest(str(self.start), _WORDS)}"
             )
-        return open_states(path, self.shape, self.system.settings.ensemble.variable)
+        variable, grid = self.system.settings.ensemble.variable, self.system.dynamics.grid
+        return open_states(path, self.shape, variable, grid)
 
     def _constant(self) -> Array:
         try:

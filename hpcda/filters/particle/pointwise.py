@@ -103,10 +103,11 @@ class Pointwise(ParticleFilter):
         held["variance"] += share * ((1 - share) * anomaly**2 + held["width"] - held["variance"])
 
     def _note(self, ensemble: Ensemble, window: Window) -> None:
-        held = ensemble.carried
-        estimates = np.hstack([np.exp(held["log_diffusion"]), held["mean"]])
+        """The rates are geometric means: the plain mean of a wide log-normal law lies high."""
+        estimates = np.hstack([ensemble.carried["log_diffusion"], ensemble.carried["mean"]])
         wind, heat, *means = ensemble.moments(estimates)[0].tolist()
-        window.notes |= {"dissipation_rate": wind / self.kolmogorov, "temperature_diffusion": heat}
+        window.notes["dissipation_rate"] = math.exp(wind) / self.kolmogorov
+        window.notes["temperature_diffusion"] = math.exp(heat)
         for name, mean in zip(Langevin.fields, means, strict=True):
             window.notes[f"local_mean_{name}"] = mean
 
