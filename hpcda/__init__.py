@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from hpcda.filters.window import Window
     from hpcda.models.base import Model
     from hpcda.models.conformance import check_model
+    from hpcda.operations.cycling import cycle
     from hpcda.parallel.ensemble import Ensemble
     from hpcda.studies.feasibility.driver import feasibility
     from hpcda.studies.sweep import sweep
@@ -31,6 +32,7 @@ __all__ = [
     "RunError",
     "Window",
     "check_model",
+    "cycle",
     "feasibility",
     "run",
     "sweep",
@@ -47,6 +49,7 @@ _HOMES = {
     "Window": "filters.window",
     "check_model": "models.conformance",
     "feasibility": "studies.feasibility.driver",
+    "cycle": "operations.cycling",
     "run": "experiment.driver",
     "sweep": "studies.sweep",
 }

@@ -67,6 +67,13 @@ def _note(number: int, frame: object) -> None:
     _received.append(signal.Signals(number).name)
 
 
+def cores() -> tuple[str, set[int]]:
+    """This host, and those of its processors that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return os.uname().nodename, os.sched_getaffinity(0)
+    return os.uname().nodename, set(range(os.cpu_count() or 1))
+
+
 def one_thread() -> Any:
     """Hold BLAS to one thread for each rank, unless the user has said otherwise.
 

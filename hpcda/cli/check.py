@@ -4,6 +4,7 @@ import argparse
 import sys
 
 from hpcda.cli import options
+from hpcda.parallel.launcher import forgo_mpi
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -14,21 +15,29 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
+    forgo_mpi()
     from hpcda.experiment import memory
     from hpcda.experiment.assembly import assemble
     from hpcda.experiment.driver import prepare
     from hpcda.experiment.loading import load
+    from hpcda.operations.cycling import is_cycling, prepare_cycling
+    from hpcda.operations.planning import try_model
+    from hpcda.operations.windows import Windows
 
     system = assemble(load(arguments.experiment, options.overrides(arguments)))
-    _, source = prepare(system, arguments.ranks, ranks_on_node=1)
-    for warning in source.warnings:
+    start, source = (prepare_cycling if is_cycling(system) else prepare)(system, arguments.ranks, 1)
+    for warning in (*source.warnings, *try_model(system, start)):
         print(f"hpcda: warning: {warning}", file=sys.stderr)
     need = memory.needed(system, source.most_observations, arguments.ranks)
     model, filter_ = (system.resolved[part]["name"] for part in ("model", "filter"))
     print(f"{system.experiment.name} is valid.")
     print(f"  model         {model}, {system.dynamics.grid.state_size:,} variables")
     print(f"  filter        {filter_}, {system.settings.ensemble.size:,} members")
-    print(f"  cycles        {source.cycles:,}, of up to {source.longest_window:,} steps")
-    print(f"  observations  up to {source.most_observations:,} in a cycle")
+    if isinstance(source, Windows):
+        print(f"  cycling       {source.describe()}")
+    else:
+        print(f"  cycles        {source.cycles:,}, of up to {source.longest_window:,} steps")
+    if source.most_observations:
+        print(f"  observations  up to {source.most_observations:,} in a cycle")
     print(f"  memory        about {need / 1e6:,.0f} MB per rank, with --ranks {arguments.ranks}")
     return 0

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from hpcda.cli import options
 from hpcda.errors import STOPPED_EARLY
+from hpcda.parallel.launcher import starting_mpi
 from hpcda.process import batch_command
 
 
@@ -23,9 +24,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> int:
     with batch_command():
-        from hpcda.cli.progress import ProgressBar
-        from hpcda.operations.cycling import cycle
-        from hpcda.parallel.communicator import connect
+        with starting_mpi():
+            from hpcda.cli.progress import ProgressBar
+            from hpcda.operations.cycling import cycle
+            from hpcda.parallel.communicator import connect
 
         comm, out = connect(), arguments.out
         with closing(ProgressBar("window")) as progress:

@@ -5,7 +5,7 @@ import shlex
 import time
 
 from hpcda.errors import InputError
-from hpcda.parallel.launcher import launched_rank
+from hpcda.parallel.launcher import forgo_mpi, launched_rank, library_version, srun_plugin
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -19,10 +19,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> int:
     from hpcda.operations.doctor import examine
-    from hpcda.parallel import probe
 
+    forgo_mpi()
     if arguments.srun_plugin:
-        print(probe.srun_plugin(probe.library()))
+        print(srun_plugin(library_version()))
         return 0
     try:
         launcher = shlex.split(arguments.launcher or "")

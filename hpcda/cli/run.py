@@ -8,6 +8,7 @@ from pathlib import Path
 
 from hpcda.cli import options
 from hpcda.errors import STOPPED_EARLY
+from hpcda.parallel.launcher import starting_mpi
 from hpcda.process import batch_command
 
 _SCORES = ("rmse", "spread", "observation_rmse", "log_likelihood")
@@ -34,9 +35,10 @@ def folder_of(arguments: argparse.Namespace) -> Path:
 def execute(arguments: argparse.Namespace) -> int:
     out = folder_of(arguments)
     with batch_command():  # at once: a scheduler's warning may come during the imports
-        from hpcda.cli.progress import ProgressBar
-        from hpcda.experiment.driver import run
-        from hpcda.parallel.communicator import connect
+        with starting_mpi():
+            from hpcda.cli.progress import ProgressBar
+            from hpcda.experiment.driver import run
+            from hpcda.parallel.communicator import connect
 
         comm = connect()
         with closing(ProgressBar()) as progress:

@@ -12,6 +12,7 @@ _FREE = (
     "checkpoint",
     "ensemble.max_failed",
     "observations.file",
+    "solver.max_iterations",
     *(f"cycling.{key}" for key in ("leads", "missing", "wait", "keep")),
 )
 

@@ -19,7 +19,7 @@ from hpcda.experiment.resuming import refuse_changes
 from hpcda.experiment.sources import Source
 from hpcda.experiment.starting import Start
 from hpcda.parallel.communicator import Communicator
-from hpcda.process import deadline, stop_signal
+from hpcda.process import cores, deadline, stop_signal
 from hpcda.storage.checkpoints import Checkpoints, DamagedCheckpoint, Snapshot
 from hpcda.storage.folder import RunFolder
 from hpcda.storage.journal import Journal, Piece
@@ -277,13 +277,15 @@ class Session:
             self.warn(
                 f"the run ended within burn_in = {settings.burn_in}, so all its cycles are scored."
             )
-        seconds, peaks = zip(*self.comm.gather((self._seconds(), memory.peak())), strict=True)
+        mine = (self._seconds(), memory.peak(), cores())
+        seconds, peaks, masks = zip(*self.comm.gather(mine), strict=True)
         return {
             "status": status,
             "experiment": Path(self.system.experiment.name).name,
             "filter": self.system.resolved["filter"]["name"],
             "cycles": self.loop.cycles,
             "ranks": self.comm.size,
+            "cores": len({(host, core) for host, mask in masks for core in mask}),
             "seconds": max(seconds),
             **details,
             **recorder.totals.summary(),

@@ -3,22 +3,23 @@
 Whatever could crash or hang runs in a process of its own.
 """
 
-import json
 import os
 import platform
+import re
 import shlex
 import shutil
-import subprocess
 import sys
 from collections.abc import Iterator
 from importlib import metadata, util
 from pathlib import Path
+from subprocess import DEVNULL, PIPE, Popen, TimeoutExpired
 from typing import NamedTuple
 
 from hpcda import __version__
+from hpcda.errors import InputError
 from hpcda.operations.site import own_mpirun
 from hpcda.parallel import probe
-from hpcda.parallel.launcher import launched_size
+from hpcda.parallel.launcher import launched_size, library_version, srun_plugin
 
 _PATIENCE = 60.0  # seconds
 _IMPORTS = {
@@ -42,16 +43,16 @@ def examine(launcher: list[str] | None = None) -> Iterator[Finding]:
     """`launcher` is a command that starts two ranks, to be tried in place of the usual ones."""
     yield Finding("hpcda", f"{__version__}, in {Path(__file__).parent.parent}")
     yield Finding("Python", f"{platform.python_version()}, {sys.executable}")
-    if launched_size() > 1:
-        yield _own_world()
-        return
     try:
-        library = probe.library()
-    except (ImportError, RuntimeError) as error:
-        advice = "Load the MPI module that it was installed with, or pip install mpich."
-        yield Finding("MPI", f"mpi4py finds no library: {_gist(str(error))} {advice}", False)
+        version = library_version()
+        library = " ".join(re.split(r"[,\n]", version)[0].replace("Version:", "").split())
+        yield Finding("MPI", f"{library}, through mpi4py {metadata.version('mpi4py')}")
+        if launched_size() > 1:
+            yield _own_world(library)
+            return
+    except InputError as error:
+        yield Finding("MPI", str(error).removesuffix(" `hpcda doctor` says more."), False)
         return
-    yield Finding("MPI", f"{library}, through mpi4py {metadata.version('mpi4py')}")
     if launcher:
         yield _launch("launcher", launcher, library)
     else:
@@ -64,11 +65,11 @@ def examine(launcher: list[str] | None = None) -> Iterator[Finding]:
         yield Finding(topic, output.strip() if worked else f"fails: {_gist(output)}", worked)
 
 
-def _own_world() -> Finding:
-    found, started = probe.world(), launched_size()
-    if found["size"] != started:
-        return Finding("launcher", _mismatch(started, probe.library()), False)
-    return Finding("launcher", f"{started} ranks of {probe.library()} on {found['hosts']} host(s)")
+def _own_world(library: str) -> Finding:
+    hosts, started = probe.hosts(), launched_size()
+    if len(hosts) != started:
+        return Finding("launcher", _mismatch(started, library), False)
+    return Finding("launcher", f"{started} ranks work together on {len(set(hosts))} host(s)")
 
 
 def _launchers(library: str) -> Iterator[Finding]:
@@ -79,7 +80,7 @@ def _launchers(library: str) -> Iterator[Finding]:
         yield _launch("own mpirun", [own, "-n", "2"], library)
     if not (first or own):
         yield Finding("mpirun", "not on PATH")
-    srun, flag = shutil.which("srun"), f"--mpi={probe.srun_plugin(library)}"
+    srun, flag = shutil.which("srun"), f"--mpi={srun_plugin(library)}"
     if srun and os.environ.get("SLURM_JOB_ID"):
         yield _launch("srun", [srun, flag, "--overcommit", "-n", "2"], library)
     elif srun:
@@ -90,8 +91,7 @@ def _launchers(library: str) -> Iterator[Finding]:
 
 def _launch(topic: str, command: list[str], library: str) -> Finding:
     worked, output = _attempt([*command, sys.executable, "-m", probe.__name__])
-    replies = [line.split("}")[0] + "}" for line in output.split(probe.MARK)[1:]]
-    sizes, shown = [json.loads(reply)["size"] for reply in replies], shlex.join(command)
+    sizes, shown = list(map(int, re.findall(rf"{probe.MARK}(\d+)", output))), shlex.join(command)
     if not (worked and sizes):
         return Finding(topic, f"{shown} fails: {_gist(output)}", False)
     if set(sizes) != {len(sizes)}:
@@ -102,20 +102,19 @@ def _launch(topic: str, command: list[str], library: str) -> Finding:
 def _mismatch(started: int, library: str) -> str:
     return (
         f"it starts {started} processes, but {library} sees each as a world of one. Use that "
-        f"library's own mpirun, or srun --mpi={probe.srun_plugin(library)}."
+        f"library's own mpirun, or srun --mpi={srun_plugin(library)}."
     )
 
 
 def _attempt(command: list[str]) -> tuple[bool, str]:
     """Whether it worked, with its output; or else its complaints."""
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "stdin": subprocess.DEVNULL}
     try:
-        process = subprocess.Popen(command, text=True, errors="replace", **pipes)  # type: ignore[call-overload]
+        process = Popen(command, stdin=DEVNULL, stdout=PIPE, stderr=PIPE, errors="replace")
     except OSError as error:
         return False, f"{command[0]}: {error.strerror}."
     try:
         output, complaints = process.communicate(timeout=_PATIENCE)
-    except subprocess.TimeoutExpired:
+    except TimeoutExpired:
         process.terminate()
         return False, f"no answer in {_PATIENCE:.0f} s."
     if process.returncode:
@@ -124,6 +123,8 @@ def _attempt(command: list[str]) -> tuple[bool, str]:
 
 
 def _gist(output: str) -> str:
-    """The line of a complaint that says most: a traceback's last, or else the first few."""
+    """The part of a complaint that says most."""
     lines = [line.strip() for line in output.splitlines() if any(c.isalpha() for c in line)]
-    return " ".join(lines[-1:] if "Traceback" in output else lines[:3])[:300]
+    if "Traceback" in output:
+        return lines[-1]
+    return next((line for line in lines if "fit together" in line), " ".join(lines[:3]))[:300]

@@ -2,13 +2,35 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from hpcda.errors import InputError
 from hpcda.experiment.assembly import System
 from hpcda.experiment.driver import prepare, refuse_existing
+from hpcda.experiment.starting import Start
+from hpcda.models import MODELS
+from hpcda.models.conformance import Doubt, check_model
 from hpcda.operations.cycling import prepare_cycling
 from hpcda.storage.folder import RunFolder
 
 MOST_JOBS = 1000
+
+
+def try_model(system: System, start: Start) -> list[str]:
+    """Take trial steps with a user's model. Faults are refused; doubts are returned."""
+    model, name = system.dynamics.model, system.resolved["model"]["name"]
+    if name in MODELS and name != "external":
+        return []
+    states = None  # a spin-up could take hours, so the trials then begin where it would
+    if start.start not in ("truth", "climatology"):
+        first = start.truth(model)
+        nudges = np.random.default_rng(0).random((3, *model.shape))
+        states = first + 1e-3 * nudges * np.where(first, first, 1)
+    findings = check_model(model, states, system.dynamics.clock.model_time(0))
+    faults = [finding for finding in findings if not isinstance(finding, Doubt)]
+    if faults:
+        raise InputError(f"{system.experiment.name}: model {name}: {' '.join(faults)}")
+    return [f"model {name}: {doubt}" for doubt in findings]
 
 
 def check_run(system: System, out: Path, tasks: int, replaces: bool) -> None:

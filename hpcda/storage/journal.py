@@ -28,6 +28,7 @@ class _Stretch:
     start: int
     end: int
     chunks: list[Any] = field(default_factory=list)
+    row_size: int = 0  # bytes
 
 
 class Journal:
@@ -36,6 +37,7 @@ class Journal:
     def __init__(self, folder: Path | None, rank: int, first: int = 0) -> None:
         self.folder, self._rank, self._first = folder, rank, first
         self._stretches: dict[str, list[_Stretch]] = {}
+        self._tables: dict[tuple[str, ...], list[_Stretch]] = {}
         self._pieces: list[Piece] = []
         self._held = 0
 
@@ -52,11 +54,37 @@ class Journal:
         stretches[-1].end += len(rows)
         self._held += 100 + getattr(rows, "nbytes", 0)
 
+    def append(self, index: int, row: dict[str, Any]) -> None:
+        """One row of several variables. Rows with the same names are kept together: it is quick."""
+        stretches = self._tables.setdefault(tuple(row), [])
+        if not stretches or stretches[-1].end != index:
+            size = sum(40 + getattr(value, "nbytes", 0) for value in row.values())
+            stretches.append(_Stretch(index, index, row_size=size))
+        stretch = stretches[-1]
+        stretch.chunks.append(tuple(row.values()))
+        stretch.end += 1
+        self._held += stretch.row_size
+
     def add(self, piece: Piece) -> None:
         self._pieces.append(piece)
         self._held += piece.values.nbytes
 
     def held(self) -> Iterator[Piece]:
+        # A variable can be in several tables, and in a run of cycles; one piece holds that run.
+        runs: dict[str, list[tuple[int, tuple[Any, ...]]]] = {}
+        for names, stretches in self._tables.items():
+            for stretch in stretches:
+                for name, column in zip(names, zip(*stretch.chunks, strict=True), strict=True):
+                    runs.setdefault(name, []).append((stretch.start, column))
+        for name, columns in runs.items():
+            start, values = 0, list[Any]()
+            for first, column in sorted(columns, key=lambda run: run[0]):
+                if values and first != start + len(values):
+                    yield Piece(name, (start,), np.array(values))
+                    values = []
+                start = start if values else first
+                values += column
+            yield Piece(name, (start,), np.array(values))
         for name, stretches in self._stretches.items():
             for stretch in stretches:
                 yield Piece(name, (stretch.start,), np.concatenate(stretch.chunks))
@@ -70,7 +98,8 @@ class Journal:
             arrays = {" ".join(map(str, (p.name, *p.start))): p.values for p in self.held()}
             name = f"{self._first:09d}-{cycles:09d}-{self._rank}.h5"
             write_atomically(self.folder / name, pack(arrays))
-        self._stretches, self._pieces, self._held, self._first = {}, [], 0, cycles
+        self._stretches, self._tables, self._pieces = {}, {}, []
+        self._held, self._first = 0, cycles
 
 
 class Parts:

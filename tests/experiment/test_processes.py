@@ -13,6 +13,7 @@ import pytest
 
 import hpcda
 from hpcda.operations.cycling import cycle
+from hpcda.parallel.launcher import misfit
 from hpcda.process import THREAD_SETTINGS
 from hpcda.storage.results import load_results
 from tests.cases import ring, science
@@ -87,6 +88,22 @@ def test_a_launcher_of_another_mpi_is_refused(tmp_path):
     done = command("run", "lorenz63-sir", "--out", tmp_path / "out", SLURM_STEP_NUM_TASKS=4)
     assert done.returncode == 2 and "4 processes" in done.stderr and "--mpi=" in done.stderr
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("version", "variables", "fits"),
+    [
+        ("MPICH Version: 4.2", {"OMPI_COMM_WORLD_SIZE": "2", "PMIX_RANK": "0"}, False),
+        ("MPICH Version: 4.2 --with-pmix", {"OMPI_COMM_WORLD_SIZE": "2", "PMIX_RANK": "0"}, True),
+        ("MPICH Version: 4.2", {"PMI_SIZE": "2", "PMI_RANK": "0", "PMIX_RANK": "0"}, True),
+        ("Open MPI v4.1", {"SLURM_STEP_NUM_TASKS": "2"}, False),
+        ("Open MPI v4.1", {"SLURM_STEP_NUM_TASKS": "2", "PMIX_RANK": "1"}, True),
+        ("Open MPI v4.1", {"SLURM_NTASKS": "2"}, True),
+    ],
+)
+def test_a_start_that_would_abort_is_foreseen(version, variables, fits, monkeypatch):
+    monkeypatch.setattr(os, "environ", variables)
+    assert (misfit(version) is None) == fits
 
 
 @pytest.mark.slow

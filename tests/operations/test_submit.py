@@ -6,13 +6,12 @@ from pathlib import Path
 
 import pytest
 
-import hpcda.parallel.communicator  # noqa: F401 (`submit` would keep MPI from starting later)
 from hpcda.cli.main import main
 from hpcda.errors import InputError
 from hpcda.operations.jobs import write_examples
 from hpcda.operations.site import Site, load_site
 from hpcda.operations.slurm import Job, script
-from tests.launching import command
+from tests.launching import command, steered
 
 JOBS = Path(__file__).parents[2] / "jobs"
 ODD = [
@@ -115,6 +114,22 @@ def test_a_slip_in_the_site_file_names_it():
     Path("site.toml").write_text('partiton = "a"')
     with pytest.raises(InputError, match=r"site\.toml.*Did you mean 'partition'"):
         load_site()
+
+
+@pytest.mark.parametrize(
+    ("step", "status", "said"),
+    [
+        ("states *= 0.5", 0, "windows of 2steps"),
+        ("states = states / 2", 0, "warning: model steered.py:Steered: `step` left the states"),
+        ("return states / 2", 2, "`step` returns new states"),
+    ],
+)
+def test_check_tries_a_users_model_and_knows_cycling(step, status, said, tmp_path, capsys):
+    experiment = steered(tmp_path, more="[cycling]\nkeep = 3")
+    head = "import hpcda\nclass Steered(hpcda.Model):\n shape, dt = (6,), 1.0\n"
+    (tmp_path / "steered.py").write_text(f"{head} def step(self, states, time): {step}")
+    assert main(["check", str(experiment)]) == status
+    assert said in "".join(capsys.readouterr())
 
 
 @pytest.mark.slow
