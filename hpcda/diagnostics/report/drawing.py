@@ -130,11 +130,12 @@ def time_axis(axes: Axes, run: Run, burn_in: bool = True, label: bool = True) ->
     if run.dated:
         locator = dates.AutoDateLocator(minticks=3, maxticks=7)
         axes.xaxis.set_major_locator(locator)
-        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        corner = ["", "%Y", "%b %Y", *["%d %b %Y, UTC"] * 2, "%d %b %Y %H:%M UTC"]
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, offset_formats=corner))
     if run.cycles == 1:
         axes.set_xticks(run.times, [run.moment(0).removeprefix("time ")])
-    if label:
-        axes.set_xlabel("time (UTC)" if run.dated else "model time")
+    if label and not run.dated:
+        axes.set_xlabel("model time")
     if burn_in and run.burn_in:
         axes.axvspan(run.times[0], run.times[run.burn_in], color="#eff2f5", zorder=0, linewidth=0)
 
