@@ -11,6 +11,7 @@ from hpcda.experiment.starting import Start
 from hpcda.models import MODELS
 from hpcda.models.conformance import Doubt, check_model
 from hpcda.operations.cycling import prepare_cycling
+from hpcda.operations.patterns import patterns_of
 from hpcda.storage.folder import RunFolder
 
 MOST_JOBS = 1000
@@ -34,6 +35,11 @@ def try_model(system: System, start: Start) -> list[str]:
 
 
 def check_run(system: System, out: Path, tasks: int, replaces: bool) -> None:
+    if any(pattern.unit or pattern.numbered for pattern in patterns_of(system)):
+        raise InputError(
+            f"{system.experiment.name} names its files by window, so it is for a chain of cycles: "
+            "give --until."
+        )
     prepare(system, tasks, ranks_on_node=1)
     if not replaces:
         refuse_existing(RunFolder(out))

@@ -121,6 +121,8 @@ class Parts:
         return cycles
 
     def drop_after(self, cycles: int) -> None:
+        for path in self.folder.glob(".*.h5.partial"):  # of a job that was killed
+            path.unlink()
         for first, end, path in self._spans():
             if end > cycles or first == cycles:
                 path.unlink()

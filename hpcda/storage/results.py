@@ -113,7 +113,7 @@ def _variable(name: str) -> Variable:
 def open_raw(path: Path) -> h5py.File:
     """Open a results file with h5py, after checking that this release can read it."""
     try:
-        file = _open(path)
+        file = h5py.File(as_recovered(path), "r")
     except OSError as error:
         cause = "there is no such file" if not path.exists() else f"it is damaged ({error})"
         raise InputError(f"cannot read {path}: {cause}.") from None
@@ -131,13 +131,6 @@ def load_results(source: Path | IO[bytes]) -> "xarray.Dataset":
     with open_raw(source) if isinstance(source, Path) else h5py.File(source, "r") as raw:
         store = xarray.backends.H5NetCDFStore(h5netcdf.File(raw, "r", decode_vlen_strings=True))
         return xarray.load_dataset(store, engine="store", decode_timedelta=False)
-
-
-def _open(path: Path) -> h5py.File:
-    source = as_recovered(path)
-    if isinstance(source, Path):
-        return h5py.File(source, "r", locking=False)  # locks fail on NFS and Lustre
-    return h5py.File(source, "r")
 
 
 @cache

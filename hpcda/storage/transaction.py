@@ -21,7 +21,8 @@ Patches = list[tuple[int, bytes]]
 class Overlay(io.RawIOBase):
     """A file seen through `patches`. A write that begins before `frozen` becomes a patch.
 
-    A failed write is noted, not raised: HDF5 cannot close a file after an error, and may crash.
+    Given this in place of a name, HDF5 takes no locks, which fail on NFS and Lustre. A failed
+    write is noted, not raised: HDF5 cannot close a file after an error, and may crash.
     """
 
     def __init__(self, path: Path, mode: str, frozen: float, size: int, patches: Patches) -> None:
@@ -115,12 +116,12 @@ def recover(path: Path) -> None:
         sync(path.parent)
 
 
-def as_recovered(path: Path) -> Path | Overlay:
+def as_recovered(path: Path) -> Overlay:
     """The file as `recover` would leave it, for a reader, who must change nothing."""
     try:
         size, patches = _read_log(path)
     except FileNotFoundError:
-        return path
+        size, patches = path.stat().st_size, []
     return Overlay(path, "rb", np.inf, size, patches)
 
 

@@ -1,6 +1,5 @@
 """What a batch job meets, with real processes, launchers and signals."""
 
-import fcntl
 import os
 import re
 import shutil
@@ -9,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import h5py
 import pytest
 
 import hpcda
@@ -78,8 +78,7 @@ with one_thread():
 
 def test_a_run_needs_no_hdf5_lock(tmp_path):
     hpcda.run(ring(), tmp_path, overrides={"cycles": 2})
-    with (tmp_path / "results.nc").open("rb") as held:
-        fcntl.flock(held, fcntl.LOCK_EX)  # as HDF5 locks, so that any attempt of its own fails
+    with h5py.File(tmp_path / "results.nc"):  # a reader who has left it open, and so locked
         assert len(hpcda.run(ring(), tmp_path, resume=True).to_xarray().time) == 3
 
 

@@ -12,10 +12,7 @@ WRITES = st.lists(st.tuples(st.integers(0, 90), st.binary(min_size=1, max_size=2
 
 
 def seen(path):
-    source = as_recovered(path)
-    if source is path:
-        return path.read_bytes()
-    with source:
+    with as_recovered(path) as source:
         return source.read(source.size)
 
 
@@ -37,7 +34,7 @@ def test_a_file_changes_as_one_in_memory_does_or_not_at_all(tmp_path_factory, wr
     except KeyError:
         pass
     assert path.read_bytes() == (OLD if fails else twin.getvalue())
-    assert as_recovered(path) is path
+    assert not transaction.log_of(path).exists()
 
 
 def test_a_change_cut_short_is_seen_whole_and_then_finished(tmp_path, monkeypatch):
