@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import Any
 
 import jinja2
 
+from hpcda.diagnostics import system_figures
 from hpcda.diagnostics.report import drawing, scores, states
 from hpcda.diagnostics.report.drawing import Picture
 from hpcda.diagnostics.report.observations import Departures
@@ -95,6 +96,7 @@ def _sections(runs: list[Run]) -> list[Section]:
         if len(runs) == 1:
             section.add(scores.score_pictures(runs))
         section.add(scores.estimate_pictures(run))
+        section.add(_system_pictures(run))
         if "observation_fate" in run:
             departures = Departures(run)
             section.add(departures.pictures(), departures.table())
@@ -102,6 +104,16 @@ def _sections(runs: list[Run]) -> list[Section]:
             section.add([scores.cost_picture(runs)])
         sections.append(section)
     return sections
+
+
+def _system_pictures(run: Run) -> Iterator[Picture]:
+    """The figures that only the turbulence and nested systems have."""
+    model, filter_ = run.experiment["model"], run.experiment["filter"]
+    if model["name"] == "langevin" and "observation_fate" in run:
+        yield from system_figures.turbulence_pictures(run.file, model["dt"])
+    nested = filter_["name"] == "nested" and "truth" in run
+    if nested and filter_["left"] == 0 and filter_["right"] >= 0.5:  # it holds the left front
+        yield system_figures.front_picture({"with the nest": [run.file]}, filter_["right"])
 
 
 def _counted(count: int, noun: str) -> str:
