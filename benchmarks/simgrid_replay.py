@@ -1,7 +1,7 @@
 """Check the scaling projection against SimGrid, which replays the same work and messages.
 
 It needs `smpirun` (Debian: libsimgrid-dev). SimGrid simulates each message, shares the links among
-them, and picks collective algorithms as MPICH does; the projection uses closed formulas.
+them, and picks collective algorithms as Open MPI does; the projection uses closed formulas.
 """
 
 import argparse
@@ -39,7 +39,7 @@ def actions(schedule: Schedule) -> dict[int, list[str]]:
             action = {
                 "barrier": "barrier",
                 "allreduce": f"allreduce {max(round(step.size / 8), 1)} 0 0",
-                "allgather": f"allgatherv {share} {f'{share} ' * ranks}6 6",
+                "allgather": f"allgather {share} {share} 6 6",
                 "bcast": f"bcast {step.size:.0f} {ranks - 1} 6",
             }[step.operation]
             for rank in range(ranks):
@@ -73,7 +73,7 @@ def replay(schedule: Schedule, network: Network) -> float:
             "-replay",
             "traces",
             "--cfg=network/model:CM02",
-            "--cfg=smpi/coll-selector:mpich",
+            "--cfg=smpi/coll-selector:ompi",
         ]
         command += ["--cfg=network/crosstraffic:0"]
         log = subprocess.run(command, cwd=folder, capture_output=True, text=True).stderr

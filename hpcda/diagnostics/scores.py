@@ -11,12 +11,10 @@ from hpcda.numerics.moments import column_moments
 from hpcda.observations.observations import Observations
 from hpcda.observations.operators import identity
 from hpcda.parallel.ensemble import Ensemble
-from hpcda.parallel.transpose import Transpose
 from hpcda.types import Array, IntArray
 
-_MOST_BINS = 25
+MOST_BINS = 25  # of a rank histogram
 _RANKED_MEMBERS = 200
-_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 @dataclass
@@ -31,11 +29,11 @@ class Statistics:
 
     @property
     def finite(self) -> bool:
-        return math.isfinite(self.variance.sum())
+        return math.isfinite(self.spread)
 
     @property
     def spread(self) -> float:
-        return math.sqrt(self.variance.sum() / len(self.variance))
+        return _root_mean(self.variance)
 
     def error(self, truth: Array) -> float:
         """The root-mean-square error of the mean."""
@@ -43,16 +41,25 @@ class Statistics:
         return math.sqrt((misfit * misfit).sum() / len(misfit))
 
 
+@kernel()
+def _root_mean(values: Array) -> float:
+    total = 0.0
+    for value in values:
+        total += value
+    return math.sqrt(total / len(values))
+
+
 def describe(ensemble: Ensemble, values: Array, truth: Array | None = None) -> Statistics:
     """The weighted statistics of `values`, `(k, ...)`, on every rank."""
-    table, weights = rows.flatten(values), ensemble.weights.values
-    transpose = Transpose(ensemble.layout, table.shape[1])
+    table, weights, size = rows.flatten(values), ensemble.weights.values, ensemble.size
+    transpose = ensemble.transpose(table.shape[1])
     block = transpose.to_block(table)
-    local = column_moments(block, weights, table.shape[1])
+    local = np.empty((block.shape[1], 2 if truth is None else 4))
+    local[:, :2] = column_moments(block, weights, table.shape[1])
     if truth is not None:
-        local = np.hstack([local, crps(block, weights, truth.reshape(-1)[transpose.columns])])
+        local[:, 2:] = crps(block, weights, truth.reshape(-1)[transpose.columns])
     statistics = Statistics(*transpose.join(local).T.copy())
-    statistics.variance *= ensemble.size / max(ensemble.size - 1, 1)
+    statistics.variance *= size / max(size - 1, 1)
     return statistics
 
 
@@ -61,6 +68,8 @@ def describe_observed(
 ) -> Statistics:
     """The statistics of H(x), read from the `state`'s where H only picks variables."""
     if observations.operator is identity and observations.network.on_points:
+        if observations.network.complete:
+            return state
         picked = observations.network.indices[:, 0]
         return Statistics(state.mean[picked], state.variance[picked])
     return describe(ensemble, observations.predict(ensemble.states))
@@ -69,58 +78,51 @@ def describe_observed(
 def crps(block: Array, weights: Array, truth: Array) -> Array:
     """∫(F − 1[x ≥ truth])² dx, and F just below the truth, for each column: `(columns, 2)`.
 
-    Each error takes its member's number in its lowest bits, so that one plain sort, several
-    times quicker than an argsort, orders the weights too.
+    Each member's key is its value with its number in the lowest bits, so that one plain sort,
+    several times quicker than an argsort, orders the weights too. From 129 to 1,024 members the
+    keys are single precision: a swap of near ties then costs about 10⁻⁷ of the spread.
     """
-    mask = (1 << len(block).bit_length()) - 1
-    keys = np.empty(block.shape[::-1])
-    _tag(block, np.asarray(truth, np.float64), mask, keys)
-    keys.sort(axis=1)
-    out = np.empty((len(keys), 2))
-    _integrate(keys, weights, mask, out)
+    mask = (1 << (len(block) - 1).bit_length()) - 1
+    real, whole = (np.float32, np.int32) if 2**7 <= mask < 2**10 else (np.float64, np.int64)
+    keys, out = np.empty(block.shape[::-1], real), np.empty((block.shape[1], 2))
+    bits = keys.view(whole)
+    _tag(block, mask, keys, bits)
+    keys.sort()
+    _integrate(block, weights, np.asarray(truth, np.float64), mask, bits, out)
     return out
 
 
 @kernel()
-def _tag(block: Array, truth: Array, mask: int, keys: Array) -> None:
-    bits = keys.view(np.int64)
-    for j in range(len(truth)):
-        for i in range(len(block)):
-            bits[j, i] = np.float64(block[i, j] - truth[j]).view(np.int64) & ~mask | i
-
-
-@kernel()
-def _integrate(keys: Array, weights: Array, mask: int, out: Array) -> None:
-    bits = keys.view(np.int64)
+def _tag(block: Array, mask: int, keys: Array, bits: Array) -> None:
     for j in range(len(keys)):
-        cumulative = below = score = 0.0
-        for i in range(keys.shape[1]):
-            error, weight = keys[j, i], weights[min(bits[j, i] & mask, len(weights) - 1)]
-            score += 2 * weight * error * ((error > 0) - cumulative - weight / 2)
-            cumulative += weight
-            below = cumulative if error < 0 else below
-        out[j, 0], out[j, 1] = score, below
-
-
-def truth_ranks(below: Array, weights: Array, cycle: int) -> IntArray:
-    """A histogram of the truth's rank among the members that have weight: flat if reliable."""
-    counts = np.zeros(min(len(weights) + 1, _MOST_BINS), np.int64)
-    _bin_ranks(below, int(np.count_nonzero(weights)), cycle, counts)
-    return counts
+        key, tagged, origin = keys[j], bits[j], block[0, j]
+        for i in range(len(block)):
+            key[i] = min(max(block[i, j] - origin, -1e38), 1e38)
+        for i in range(len(block)):
+            tagged[i] = tagged[i] & ~mask | i
 
 
 @kernel()
-def _bin_ranks(below: Array, size: int, cycle: int, counts: IntArray) -> None:
-    for j in range(len(below)):
-        # A rank that straddles two bins is shared between them by a low-discrepancy sequence.
-        within = ((cycle * len(below) + j) * _GOLDEN) % 1
-        place = (np.rint(below[j] * size) + within) / (size + 1)
-        counts[max(min(int(place * len(counts)), len(counts) - 1), 0)] += 1
+def _integrate(
+    block: Array, weights: Array, truth: Array, mask: int, bits: Array, out: Array
+) -> None:
+    last = len(block) - 1
+    for j in range(len(bits)):
+        order, target = bits[j], truth[j]
+        cumulative = below = score = 0.0
+        for i in range(len(order)):
+            member = np.uint64(min(order[i] & mask, last))
+            error, weight = block[member, j] - target, weights[member]
+            above = error > 0
+            score += 2 * weight * error * (above - cumulative - weight / 2)
+            cumulative += weight
+            below += 0.0 if above else weight
+        out[j, 0], out[j, 1] = score, below
 
 
 def observation_ranks(ensemble: Ensemble, observations: Observations) -> IntArray:
     """A histogram of P(H(x) + ε < y) under the forecast, from at most 200 members."""
-    bins, stride = min(ensemble.size + 1, _MOST_BINS), -(-ensemble.size // _RANKED_MEMBERS)
+    bins, stride = min(ensemble.size + 1, MOST_BINS), -(-ensemble.size // _RANKED_MEMBERS)
     chosen = np.arange(0, ensemble.size, stride)
     mine = chosen[ensemble.layout.owners[chosen] == ensemble.comm.rank]
     innovations = observations.innovations(ensemble.states[np.searchsorted(ensemble.ids, mine)])

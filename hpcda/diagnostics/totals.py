@@ -13,6 +13,9 @@ _COUNTED = (
     "values_constrained",
 )
 
+_SCORED = (*_AVERAGED, "squared_error", "verified")
+_ADDED = (*_COUNTED, "log_likelihood")
+
 
 @dataclass
 class Totals:
@@ -23,10 +26,13 @@ class Totals:
     costs: dict[str, float] = field(default_factory=dict)
 
     def add(self, numbers: Mapping[str, float], scored: bool) -> None:
-        for sums in (self.every, self.scored) if scored else (self.every,):
-            sums["cycles"] = sums.get("cycles", 0) + 1
-            for name, value in numbers.items():
-                sums[name] = sums.get(name, 0) + value
+        # Until the burn-in ends, `every` keeps the scores too, in case the run ends first.
+        for sums, names in ((self.scored if scored else self.every, _SCORED), (self.every, _ADDED)):
+            for name in names:
+                if name in numbers:
+                    sums[name] = sums.get(name, 0) + numbers[name]
+        sums = self.scored if scored else self.every
+        sums["cycles"] = sums.get("cycles", 0) + 1
 
     def summary(self) -> dict[str, Any]:
         """A run that ends within its burn-in is scored on all its cycles."""

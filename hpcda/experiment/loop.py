@@ -29,7 +29,7 @@ class Loop:
 
     def cycle(self, batch: Batch) -> None:
         ensemble, filter_, timer = self.ensemble, self.system.filter, self.ensemble.comm.timer
-        self.fates = fates = batch.records.fate[batch.records.fate <= Fate.EVALUATED]
+        self.fates = fates = batch.records.fate[batch.records.fate <= int(Fate.EVALUATED)]
         window = Window(
             self.system.dynamics, self.step, batch.step, _used(batch, fates), self.memory
         )
@@ -115,4 +115,4 @@ class Loop:
 
 
 def _used(batch: Batch, fates: Array) -> Observations:
-    return batch.observations[fates == Fate.USED] if fates.any() else batch.observations
+    return batch.observations[fates == Fate.USED] if np.count_nonzero(fates) else batch.observations

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcda.diagnostics import scores
+from hpcda.diagnostics import scores, verification
 from hpcda.diagnostics.health import Health
 from hpcda.diagnostics.scores import Statistics
 from hpcda.diagnostics.totals import Totals
@@ -44,7 +44,6 @@ class Recorder:
         self.smoother = Smoother(settings.smoother.lag) if settings.smoother else None
         wanted = settings.output.observations
         self._keeps_observations = bool(settings.observations.file) if wanted is None else wanted
-        self._unstored: dict[str, float] = {}
         #: Each member's id when it was last recorded, if resampling has changed it since.
         self.parents: IntArray | None = None
 
@@ -58,10 +57,7 @@ class Recorder:
     def store(self, cycle: int, values: dict[str, Any]) -> None:
         """One row of each variable that goes by time."""
         if self.writes:
-            for name, value in values.items():
-                self.journal.extend(
-                    name, cycle, value[None] if type(value) is np.ndarray else [value]
-                )
+            self.journal.append(cycle, values)
 
     def analysis(
         self,
@@ -73,40 +69,26 @@ class Recorder:
         analysis: View,
     ) -> None:
         """Collective: record the weighted ensemble, before it is resampled."""
-        state, weights, truth = analysis.state, ensemble.weights, batch.truth
-        used = fates == Fate.USED
-        count, evaluated = (
-            int(np.count_nonzero(used)),
-            int(np.count_nonzero(fates == Fate.EVALUATED)),
-        )
-        self._unstored, self.latest = (
-            {},
-            {
-                "time": time_value(self.system.dynamics.clock, batch.step),
-                "step": batch.step,
-                "spread": state.spread,
-                "ess": float(weights.effective_size),
-                "max_weight": weights.largest,
-                "observations_used": count,
-                "observations_evaluated": evaluated,
-                "observations_rejected": len(batch.records) - count - evaluated,
-            },
-        )
+        weights, truth = ensemble.weights, batch.truth
+        self.latest = {
+            "time": time_value(self.system.dynamics.clock, batch.step),
+            "step": batch.step,
+            "spread": analysis.state.spread,
+            "ess": float(weights.effective_size),
+            "max_weight": weights.largest,
+            **verification.against_observations(
+                batch.observations, batch.records, fates, forecast.observed, analysis.observed
+            ),
+        }
         if self.system.filter.has_likelihood:
             self.latest["log_likelihood"] = ensemble.log_likelihood
-        self._compare_with_observations(batch, fates, forecast.observed, analysis.observed)
         arrays = {"rank_histogram": forecast.ranks}
         if truth is not None:
-            assert state.crps is not None and state.below is not None
-            self.latest["rmse"] = state.error(truth)
-            self.latest["forecast_rmse"] = forecast.state.error(truth)
-            self.latest["crps"] = float(state.crps.sum()) / truth.size
-            self._unstored["truth_mean"] = float(truth.sum()) / truth.size
-            self._unstored["truth_square"] = float((truth * truth).sum()) / truth.size
-            arrays = {
-                "truth": truth,
-                "rank_histogram": scores.truth_ranks(state.below, weights.values, cycle),
-            }
+            numbers, ranks = verification.against_truth(
+                truth, forecast.state, analysis.state, weights.values, cycle
+            )
+            self.latest |= numbers
+            arrays = {"truth": truth, "rank_histogram": ranks}
         if self.writes:
             shape = ensemble.grid.state_shape
             for name, view in (("forecast", forecast), ("analysis", analysis)):
@@ -132,8 +114,11 @@ class Recorder:
         self.parents = ensemble.ancestors
         self.latest |= {name: float(value) for name, value in window.notes.items()}
         self.latest["particles_migrated"] = ensemble.migrated
-        self.store(cycle, self.latest)
-        numbers, scored = self.latest | self._unstored, cycle >= self.system.settings.burn_in
+        numbers, scored = self.latest, cycle >= self.system.settings.burn_in
+        stored = numbers.copy()
+        for name in verification.FOR_TOTALS:
+            stored.pop(name, None)
+        self.store(cycle, stored)
         self.totals.add(numbers, scored)
         if not isinstance(self.system.filter, FreeRun):
             self.health.update(numbers, ensemble.size, cycle, scored)
@@ -143,22 +128,6 @@ class Recorder:
         self.store(cycle, costs)
         for name, cost in costs.items():
             self.totals.costs[name] = self.totals.costs.get(name, 0.0) + cost
-
-    def _compare_with_observations(
-        self, batch: Batch, fates: Array, forecast: Statistics, analysis: Statistics
-    ) -> None:
-        observations, records = batch.observations, batch.records
-        if not len(observations):
-            return
-        squares = (observations.values - forecast.mean) ** 2
-        ratios = squares / (observations.errors.std**2 + forecast.variance)
-        if fates.any():  # a stray outlier says nothing of the filter, but a majority of them does
-            kept = fates != Fate.OUTLIER
-            ratios = ratios[kept] if 2 * kept.sum() >= len(kept) else ratios
-        self.latest["innovation_ratio"] = float(ratios.sum()) / len(ratios)
-        errors = (analysis.mean - records.truth[records.fate <= Fate.EVALUATED]) ** 2
-        errors = errors[~np.isnan(errors)]
-        self._unstored |= {"squared_error": float(errors.sum()), "verified": len(errors)}
 
     def _store_observations(
         self, cycle: int, batch: Batch, fates: Array, forecast: Statistics, analysis: Statistics

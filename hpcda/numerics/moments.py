@@ -22,6 +22,21 @@ def column_moments(block: Array, weights: Array, width: int) -> Array:
     return out.T
 
 
+def whole_anomalies(values: Array, weights: Array, mean: Array, unit: Array) -> Array:
+    """√w·(x − mean) for `values`, `(k, n)`, rounded to whole numbers of each column's `unit`."""
+    out = np.empty(values.shape)
+    _round_anomalies(np.ascontiguousarray(values), weights, mean, 1 / unit, out)
+    return out
+
+
+@kernel()
+def _round_anomalies(values: Array, weights: Array, mean: Array, scale: Array, out: Array) -> None:
+    for i in range(len(weights)):
+        root, member, row = np.sqrt(weights[i]), values[i], out[i]
+        for j in range(len(mean)):
+            row[j] = np.rint((member[j] - mean[j]) * root * scale[j])
+
+
 @kernel(fastmath={"reassoc"})
 def _along_members(columns: Array, weights: Array, mean: Array, variance: Array) -> None:
     for j in range(len(columns)):

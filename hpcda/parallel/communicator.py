@@ -59,8 +59,9 @@ class Communicator:
     def wait(self) -> None:
         """Let the slowest rank catch up, so that its lag is not charged to the next phase."""
         self.note("barrier", 0)
-        with self.timer("waiting"):
-            self.mpi.Barrier()
+        if self.size > 1:
+            with self.timer("waiting"):
+                self.mpi.Barrier()
 
     def sum(self, values: Array) -> Array:
         """Add a contiguous array over the ranks, in place.
@@ -68,23 +69,25 @@ class Communicator:
         The order of the additions varies, so terms that feed a result must add exactly.
         """
         self.note("allreduce", values.nbytes)
-        for piece in _pieces(values):
+        for piece in _pieces(values) if self.size > 1 else ():
             self.mpi.Allreduce(MPI.IN_PLACE, piece)
-            self._count(piece.nbytes, self.size > 1)
+            self._count(piece.nbytes, True)
         return values
 
     def concatenate(self, rows: Array, bounds: list[int]) -> Array:
         """Join the ranks' rows on every rank. Rank r gives rows `bounds[r]` to `bounds[r + 1]`."""
+        width = math.prod(rows.shape[1:])
+        self.note("allgather", bounds[-1] * width * rows.itemsize)
+        if self.size == 1:
+            return rows.copy()
         whole = np.empty((bounds[-1], *rows.shape[1:]), rows.dtype)
         whole[bounds[self.rank] : bounds[self.rank + 1]] = rows
-        self.note("allgather", whole.nbytes)
-        width = math.prod(rows.shape[1:])
         batch = max(1, MESSAGE_LIMIT // max(1, width * rows.itemsize))
         for start in range(0, len(whole), batch):
             edges = [(min(max(bound, start), start + batch) - start) * width for bound in bounds]
             counts = [high - low for low, high in pairwise(edges)]
             self.mpi.Allgatherv(MPI.IN_PLACE, [whole[start : start + batch], (counts, edges[:-1])])
-        self._count(rows.nbytes * (self.size - 1), self.size > 1)
+        self._count(rows.nbytes * (self.size - 1), True)
         return whole
 
     def exchange(self, sends: Mapping[int, Array], receives: Mapping[int, Array]) -> None:
@@ -106,9 +109,9 @@ class Communicator:
     def broadcast(self, array: Array, source: int) -> Array:
         """Fill a contiguous array with its values on rank `source`."""
         self.note("bcast", array.nbytes)
-        for piece in _pieces(array):
+        for piece in _pieces(array) if self.size > 1 else ():
             self.mpi.Bcast(piece, source)
-            self._count(piece.nbytes, self.size > 1 and self.rank == source)
+            self._count(piece.nbytes, self.rank == source)
         return array
 
     def gather(self, value: Value) -> list[Value]:
@@ -117,7 +120,7 @@ class Communicator:
 
     def deal(self, values: list[Value]) -> list[Value]:
         """Give `values[r]`, a small Python object, to rank r; return what each rank gave here."""
-        return self.mpi.alltoall(values)
+        return self.mpi.alltoall(values) if self.size > 1 else values
 
     @contextmanager
     def together(self) -> Iterator[None]:

@@ -11,7 +11,7 @@ import numpy as np
 from hpcda.errors import CycleError
 from hpcda.numerics import rows
 from hpcda.numerics.grid import Grid
-from hpcda.numerics.moments import column_moments
+from hpcda.numerics.moments import column_moments, whole_anomalies
 from hpcda.numerics.weights import Weights, normalise
 from hpcda.parallel.layout import Layout
 from hpcda.parallel.migration import Migration
@@ -43,6 +43,7 @@ class Ensemble:
         self.comm, self.size = layout.comm, layout.size
         self.parameters = np.empty((len(states), 0)) if parameters is None else parameters
         self.carried: dict[str, Array] = {}
+        self._transpose: Transpose | None = None
         self._uniform = Weights.uniform(self.size)
         self.weights = self._uniform
         # Since the start of the cycle:
@@ -90,16 +91,24 @@ class Ensemble:
         with self.comm.timer("migration"):
             migration = Migration(self.layout, ancestors)
             self.states = migration.carry(self.states)
-            self.parameters = migration.carry(self.parameters)
+            if self.parameters.shape[1]:
+                self.parameters = migration.carry(self.parameters)
             self.carried = {name: migration.carry(held) for name, held in self.carried.items()}
         self.layout, self.weights = migration.layout, self._uniform
         self.migrated += migration.moved
         self.ancestors = ancestors if self.ancestors is None else self.ancestors[ancestors]
 
+    def transpose(self, width: int, granule: int = 1) -> Transpose:
+        """For arrays whose last axis is `width` long. It holds until the next resampling."""
+        kept = self._transpose
+        if kept is None or kept.layout is not self.layout or kept.cut != (width, granule):
+            kept = self._transpose = Transpose(self.layout, width, granule)
+        return kept
+
     def moments(self, values: Array, weights: Array | None = None) -> tuple[Array, Array]:
         """The weighted mean, and Σw(x − mean)², of `values`, `(k, ...)`."""
         table = rows.flatten(values)
-        transpose = Transpose(self.layout, table.shape[1])
+        transpose = self.transpose(table.shape[1])
         weights = self.weights.values if weights is None else weights
         local = column_moments(transpose.to_block(table), weights, table.shape[1])
         mean, variance = transpose.join(local).T.copy().reshape(2, *values.shape[1:])
@@ -114,11 +123,8 @@ class Ensemble:
         weights = self.weights.values if weights is None else weights
         mean, variance = self.moments(values, weights)
         unit = np.sqrt(np.where(variance > 0, variance, 1)) / 2**26
-        anomalies = values - mean
-        anomalies *= np.sqrt(weights[self.ids])[:, None]
-        anomalies *= 1 / unit
-        np.rint(anomalies, out=anomalies)
-        return self.comm.sum(anomalies.T @ anomalies) * np.outer(unit, unit)
+        anomalies = whole_anomalies(values, weights[self.ids], mean, unit)
+        return self.comm.sum(anomalies.T @ anomalies) * (unit[:, None] * unit)
 
     def fetch(self, values: Array, wanted: IntArray) -> Array:
         """All members of `values`, `(k, m)`, at the columns that this rank asks for."""
@@ -132,8 +138,9 @@ class Ensemble:
     def shift(self, increments: Array) -> None:
         """Add `increments`, laid out as `augmented`."""
         flat = rows.flatten(self.states)
+        if self.parameters.shape[1]:
+            self.parameters += increments[:, flat.shape[1] :]
         flat += increments[:, : flat.shape[1]]
-        self.parameters += increments[:, flat.shape[1] :]
 
     @contextmanager
     def transposed(self, granule: int = 1) -> Iterator[Block]:
@@ -147,7 +154,7 @@ class Ensemble:
         table = fields
         if self.parameters.shape[1]:
             table = np.concatenate([fields, self.parameters[..., None].repeat(points, 2)], axis=1)
-        transpose = Transpose(self.layout, points, granule)
+        transpose = self.transpose(points, granule)
         block = Block(transpose.to_block(table), range(points)[transpose.columns], transpose.join)
         yield block
         transpose.from_block(block.values.astype(table.dtype, copy=False), table)

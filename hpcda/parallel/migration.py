@@ -59,6 +59,11 @@ class Migration:
     def __init__(self, layout: Layout, ancestors: IntArray) -> None:
         comm = layout.comm
         comm.note("plan", 0, ancestors)
+        self._arriving: dict[int, IntArray] = {}
+        self._leaving: dict[int, IntArray] = {}
+        if comm.size == 1:  # rows are ids, and nothing can move
+            self.layout, self.moved, self._rows = layout, 0, ancestors
+            return
         owners, movers = plan(layout.owners, ancestors, comm.size)
         self.layout = Layout(comm, owners)
         self.moved = len(movers)

@@ -1,5 +1,6 @@
 """From particles spread over the ranks to columns spread over the ranks, and back."""
 
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -17,21 +18,20 @@ class Transpose:
 
     def __init__(self, layout: Layout, width: int, granule: int = 1) -> None:
         self.layout, self.comm = layout, layout.comm
-        self.bounds = even_bounds(width, self.comm.size, granule)
-        self.columns = slice(*self.bounds[self.comm.rank : self.comm.rank + 2])
-        self._cut = (width, granule)
+        self.cut = (width, granule)
+        self.bounds, self.columns, self._others = _ranges(*self.cut, self.comm.size, self.comm.rank)
 
     def to_block(self, values: Array) -> Array:
         """`(k, ..., width)` -> `(N, ..., columns)`, contiguous. It may share `values`' memory."""
         with self.comm.timer("transposes"):
             block = _assemble(self.layout, values[..., self.columns], self._parts(values))
-            self.comm.note("to_block", values.nbytes, self._cut)
+            self.comm.note("to_block", values.nbytes, self.cut)
             return block
 
     def from_block(self, block: Array, out: Array) -> None:
         """Write a block back into `out`, the `(k, ..., width)` array of local particles."""
         with self.comm.timer("transposes"):
-            self.comm.note("from_block", out.nbytes, self._cut)
+            self.comm.note("from_block", out.nbytes, self.cut)
             parts = self._parts(out)
             received = {rank: np.empty(part.shape, block.dtype) for rank, part in parts.items()}
             sends = {rank: block[ids] for rank, ids in self.layout.others.items()}
@@ -47,12 +47,18 @@ class Transpose:
 
     def _parts(self, values: Array) -> dict[int, Array]:
         """Views of the local particles at each other rank's columns, where there are any."""
-        ranges = enumerate(pairwise(self.bounds if len(values) else ()))
-        return {
-            rank: values[..., low:high]
-            for rank, (low, high) in ranges
-            if high > low and rank != self.comm.rank
-        }
+        return {rank: values[..., columns] for rank, columns in self._others if len(values)}
+
+
+@lru_cache(maxsize=64)
+def _ranges(
+    width: int, granule: int, ranks: int, rank: int
+) -> tuple[list[int], slice, list[tuple[int, slice]]]:
+    """All bounds, this rank's columns, and those of each other rank that has any."""
+    bounds = even_bounds(width, ranks, granule)
+    ranges = [slice(*pair) for pair in pairwise(bounds)]
+    others = [(r, cut) for r, cut in enumerate(ranges) if cut.stop > cut.start and r != rank]
+    return bounds, ranges[rank], others
 
 
 def fetch_columns(layout: Layout, values: Array, wanted: IntArray) -> Array:
@@ -67,12 +73,12 @@ def fetch_columns(layout: Layout, values: Array, wanted: IntArray) -> Array:
 
 
 def _assemble(layout: Layout, own: Array, sends: dict[int, Array]) -> Array:
+    if layout.comm.size == 1:
+        return np.ascontiguousarray(own)
     received = {
         rank: np.empty((len(ids), *own.shape[1:]), own.dtype) for rank, ids in layout.others.items()
     }
     layout.comm.exchange(sends, received)
-    if not received:
-        return np.ascontiguousarray(own)
     block = np.empty((layout.size, *own.shape[1:]), own.dtype)
     block[layout.ids] = own
     for rank, ids in layout.others.items():

@@ -4,10 +4,12 @@ import numpy as np
 
 from hpcda.filters.window import Window
 from hpcda.numerics import rows
+from hpcda.numerics.jit import kernel
 from hpcda.numerics.moments import column_moments
 from hpcda.parallel.ensemble import Ensemble
-from hpcda.parallel.transpose import Transpose
 from hpcda.types import Array, IntArray
+
+_WIDEST = 2000  # variables whose covariance is formed
 
 
 def resample_with_jitter(
@@ -26,32 +28,48 @@ def resample_with_jitter(
     bandwidth = jitter * size ** (-1 / (width + 4)) / np.sqrt(unbias)
     duplicated = np.bincount(ancestors)[ancestors] > 1
 
-    if width <= size:
-        root = _root(ensemble.covariance(values, weights))
+    if width <= min(size, _WIDEST):
+        root = _coarse_root(bandwidth**2 * ensemble.covariance(values, weights))
         ensemble.resample(ancestors)
         draws = window.draw("jitter", ensemble.ids).normal(width)
-        noise = rows.multiply(draws, bandwidth * root)
+        _coarsen(draws, duplicated[ensemble.ids])
+        noise = draws @ root  # exact, so BLAS may add in any order
     else:  # C is too large to form, but the weighted anomalies are a square root of it
-        block = Transpose(ensemble.layout, width).to_block(values)
-        anomalies = np.sqrt(weights)[:, None] * (
-            block - column_moments(block, weights, width)[:, 0]
-        )
+        block = ensemble.transpose(width).to_block(values)
+        mean = column_moments(block, weights, width)[:, 0]
+        anomalies = np.sqrt(weights)[:, None] * (block - mean)
         ensemble.resample(ancestors)
-        draws = window.draw("jitter", np.arange(size)).normal(size)
+        block = np.zeros(anomalies.shape)
+        copies = np.flatnonzero(duplicated)
+        for ids in np.array_split(copies, len(copies) * size // 2**20 + 1):
+            block[ids] = rows.multiply(
+                bandwidth * window.draw("jitter", ids).normal(size), anomalies
+            )
         noise = np.empty((len(ensemble.ids), width))
-        block = rows.multiply(bandwidth * draws, anomalies)
-        Transpose(ensemble.layout, width).from_block(block, noise)
-    noise *= duplicated[ensemble.ids, None]
+        ensemble.transpose(width).from_block(block, noise)
     ensemble.shift(noise)
 
 
-def _root(covariance: Array) -> Array:
-    """B with BᵀB = C. The diagonal gains 10⁻⁶ of itself, which covers C's rounding."""
-    scale = np.sqrt(covariance.diagonal())
-    safe = np.where(scale > 0, scale, 1)
-    correlation = covariance / np.outer(safe, safe)
+def _coarse_root(covariance: Array) -> Array:
+    """B with BᵀB = C, each column rounded to 22 bits of its length.
+
+    C's diagonal first gains 10⁻⁶ of itself, which covers its own rounding.
+    """
+    variances = covariance.diagonal().copy()
+    covariance.flat[:: len(variances) + 1] += 1e-6 * variances + 1e-300
     try:
-        return np.linalg.cholesky(correlation + 1e-6 * np.eye(len(scale))).T * scale
+        root = np.linalg.cholesky(covariance).T
     except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(correlation)
-        return (vectors * np.sqrt(np.maximum(values, 0))).T * scale
+        values, vectors = np.linalg.eigh(covariance)
+        root = (vectors * np.sqrt(np.maximum(values, 0))).T
+    unit = np.ldexp(1.0, np.frexp(np.sqrt(variances))[1] - 22)
+    return np.rint(root / unit) * unit
+
+
+@kernel()
+def _coarsen(draws: Array, wanted: Array) -> None:
+    """Round to multiples of 2⁻²⁰, and zero the rows that are not wanted."""
+    for i in range(len(draws)):
+        row, unit = draws[i], wanted[i] * 2.0**-20
+        for j in range(len(row)):
+            row[j] = np.rint(row[j] * 2.0**20) * unit
