@@ -75,7 +75,7 @@ def replay(schedule: Schedule, network: Network) -> float:
             "--cfg=network/model:CM02",
             "--cfg=smpi/coll-selector:ompi",
         ]
-        command += ["--cfg=network/crosstraffic:0"]
+        command += ["--cfg=network/crosstraffic:0", "--cfg=smpi/bcast:scatter_rdb_allgather"]
         log = subprocess.run(command, cwd=folder, capture_output=True, text=True).stderr
     found = re.search(r"Simulation time (\S+)", log)
     if not found:

@@ -55,15 +55,14 @@ class ObservationSettings(FileOptions):
     correlation: Correlation = "none"
     length: Positive | None = None
     nugget: Annotated[float, Ge(1e-6), Lt(1)] = 0.1
+    add_noise: bool = False
+    start_at_first: bool = False
+    synthetic_cycles: Count | None = None
 
     def __post_init__(self) -> None:
         _check_length("observations", self.correlation, self.length)
         if self.correlation != "none" and self.errors != "gaussian":
             raise InputError("observations.correlation needs observations.errors = 'gaussian'.")
-
-    add_noise: bool = False
-    start_at_first: bool = False
-    synthetic_cycles: Count | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,0 +1,44 @@
+import dataclasses
+import re
+from pathlib import Path
+
+import pytest
+
+from hpcda.experiment import settings
+from hpcda.experiment.plugins import find
+from hpcda.experiment.validation import defaults
+from hpcda.filters import FILTERS, TIED_FILTERS
+from hpcda.models import MODELS
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.mark.parametrize("page", ["architecture.md", "settings.md"])
+def test_the_python_on_a_page_runs(page):
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
+    scope = {"__name__": "__main__"}
+    exec("\n".join(blocks), scope)
+    assert scope["result"].summary["status"] == "done"
+
+
+def test_every_setting_and_option_is_documented():
+    spans = re.findall(r"`[^`\n]+`", "".join(page.read_text() for page in PAGES))
+    documented = set(re.findall(r"\w+", " ".join(spans)))
+    tables = [
+        kind for name, kind in vars(settings).items() if name.endswith(("Settings", "Solver"))
+    ]
+    keys = {field.name for kind in tables for field in dataclasses.fields(kind)}
+    for table in (FILTERS, TIED_FILTERS, MODELS):
+        keys |= {key for name in table for key in defaults(find(name, table, "name", ROOT))}
+    assert not keys - documented
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
