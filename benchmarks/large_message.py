@@ -1,4 +1,4 @@
-"""Migrate one state of over 2 GiB between two ranks. Run it under `mpirun -n 2`, with 12 GB free."""
+"""Migrate one state of over 2 GiB. Run it under `mpirun -n 2`, with 12 GB free."""
 
 import time
 
