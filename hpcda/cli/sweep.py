@@ -7,6 +7,7 @@ from typing import Any
 
 from hpcda.cli import options
 from hpcda.errors import InputError
+from hpcda.parallel.launcher import starting_mpi
 
 _FILES = ("sweep.csv", "sweep.png")
 _MAIN_SCORES = ("rmse", "observation_rmse", "log_likelihood", "spread")
@@ -38,10 +39,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    from hpcda.cli.progress import ProgressBar
-    from hpcda.parallel.communicator import connect
-    from hpcda.studies import tables
-    from hpcda.studies.sweep import SCORES, sweep
+    with starting_mpi():
+        from hpcda.cli.progress import ProgressBar
+        from hpcda.parallel.communicator import connect
+        from hpcda.studies import tables
+        from hpcda.studies.sweep import SCORES, sweep
 
     comm, vary = connect(), _values(arguments.vary)
     out = comm.on_root(lambda: arguments.out or options.fresh_folder(arguments, "sweep"))

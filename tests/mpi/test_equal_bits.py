@@ -12,7 +12,7 @@ pytestmark = pytest.mark.mpi(min_size=3)
 
 def outcome(result):
     """Everything that must not depend on the ranks, read without the cost of xarray."""
-    machine = ("ranks", "seconds", "costs", "peak_memory_mb")
+    machine = ("ranks", "cores", "seconds", "costs", "peak_memory_mb")
     return {key: value for key, value in result.summary.items() if key not in machine}
 
 
