@@ -15,7 +15,7 @@ from hpcda.parallel.communicator import connect
 from hpcda.studies.sweep import sweep
 from hpcda.studies.tables import as_text, with_error
 
-TUNING_SEEDS = (101, 102, 103)
+TUNING_SEEDS = (101, 102)
 FINAL_SEEDS = (1, 2, 3, 4, 5)
 KEYS = ("filter.radius", "filter.inflation", "filter.rotate")
 
@@ -36,12 +36,14 @@ CASES = {
     "hard": Case(
         "lorenz96-hard", 0.82, 12, ([5, 7.3, 11], [1.0, 1.02, 1.05], BOTH), (7.3, 1.02, True)
     ),
-    "log": Case("lorenz96-log", 0.95, 12, ([4, 7, 11], [1.03, 1.05, 1.08], BOTH), (7, 1.05, True)),
+    "log": Case(
+        "lorenz96-log", 0.95, 12, ([7, 11, 16], [1.015, 1.03, 1.05], BOTH), (11, 1.03, False)
+    ),
     "easy": Case(
         "lorenz96-letkf",
         1.05,
-        14,
-        ([10, 14, 20], [1.007, 1.014, 1.025], BOTH),
+        15,
+        ([11, 15, 22], [1.01, 1.02], BOTH),
         (14, 1.014, True),
         {"ensemble.size": 20},
     ),

@@ -1,13 +1,14 @@
 """The ensemble transform Kalman filter, with the symmetric square root."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import ClassVar
 
 import numpy as np
 
 from hpcda.filters.base import Filter
 from hpcda.filters.local import inflation
-from hpcda.filters.local.letkf import kalman_only, update
+from hpcda.filters.local.letkf import Split, kalman_only, update
 from hpcda.filters.local.likelihood import Gaussians, linearised
 from hpcda.filters.local.region import Patch
 from hpcda.filters.window import Window
@@ -40,19 +41,20 @@ class ETKF(Filter):
 
     def analyse(self, ensemble: Ensemble, window: Window) -> None:
         gaussians = _equivalent_observations(ensemble, window.observations)
-        count = len(gaussians.innovations)
-        everything = Patch(
-            range(1), np.array([0, count]), np.arange(count, dtype=np.int32), np.ones(count)
-        )
+        everything, split = _one_place(len(gaussians.innovations))
         alarm = inflation.alarms(window, 1)
         with ensemble.transposed() as block:
             states = np.array(block.values.reshape(ensemble.size, -1).T, np.float64, order="C")
-            update(
-                states[None], everything, gaussians, kalman_only(everything), self.inflation, alarm
-            )
+            update(states[None], everything, gaussians, split, self.inflation, alarm)
             if self.rotate:
                 inflation.rotation(window, ensemble.size).apply(states)
             block.values = states.T.reshape(block.values.shape)
+
+
+@lru_cache(maxsize=8)
+def _one_place(count: int) -> tuple[Patch, Split]:
+    patch = Patch(range(1), np.array([0, count]), np.arange(count, dtype=np.int32), np.ones(count))
+    return patch, kalman_only(patch)
 
 
 def _equivalent_observations(ensemble: Ensemble, observations: Observations) -> Gaussians:
@@ -65,7 +67,7 @@ def _equivalent_observations(ensemble: Ensemble, observations: Observations) -> 
     size = ensemble.size
     length = max(_FEW, 4 * size, -(-count // _GROUPS))
     if count <= length:
-        return linearised(observations, _by_row(ensemble.fetch(sampled, np.arange(count))))
+        return linearised(observations, _by_row(ensemble.collect(sampled)))
 
     transpose = Transpose(ensemble.layout, count, length)
     block, first = transpose.to_block(sampled), transpose.columns.start

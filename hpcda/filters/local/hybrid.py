@@ -1,6 +1,8 @@
 """A local particle transform and the LETKF, which share the likelihood as the ensemble allows."""
 
+import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -15,8 +17,8 @@ from hpcda.types import Array, NonNegative, Positive, Whole
 
 #: A forecast counts as non-Gaussian where its squared skewness is this many times chance's.
 SKEWED = 2.0
-GROWTH = 2.0
-FINAL = 1.0
+#: By how much the log likelihood of the mean may fall in a rerun, by chance.
+SLACK = 2.0
 
 
 @dataclass(kw_only=True)
@@ -40,7 +42,7 @@ class Hybrid(LocalFilter):
 
     def memory(self, size: int, local: int, variables: int, observations: int) -> int:
         return super().memory(size, local, variables, observations) + local * (
-            variables + 2 * observations
+            2 * variables + 2 * observations
         )
 
     def forecast(self, ensemble: Ensemble, window: Window) -> None:
@@ -56,28 +58,33 @@ class Hybrid(LocalFilter):
         self._blend(ensemble, window, power)
 
     def _smooth(self, ensemble: Ensemble, window: Window, start: Array) -> float:
-        """Update the window's `start` and run it again, in stages; return the power left over."""
-        powers = GROWTH ** np.arange(self.reruns + 1.0)
-        powers[-1] = FINAL * powers[-2]
-        powers /= powers.sum()
+        """Update the window's `start` and run it again, in stages; return the power left over.
+
+        The powers double, since the first stages see the most nonlinearity. A stage that doesn't
+        improve the fit is undone, and is the last: so it goes when the flow carries features
+        further than the radius within a window, or when a member fails.
+        """
         factor = None if self.inflation is None else 1.0
-        for power in powers[:-1]:
+        left, fit = 1.0, _fit(ensemble, window)
+        for stage in range(self.reruns):
+            power = 2.0 ** (stage + 1 - self.reruns) / (3 - 2.0 ** (1 - self.reruns))
+            trial = Ensemble(ensemble.layout, ensemble.grid, start, ensemble.parameters.copy())
             sampled = window.observations.network.sample(ensemble.states)
-            ensemble.states = start
-            with localised(ensemble, window, Reach(self.radius), sampled) as region:
+            with localised(trial, window, Reach(self.radius), sampled) as region:
                 gaussians = moment_matched(region.observations, region.sampled)
-                update_region(
-                    region,
-                    window,
-                    gaussians,
-                    factor,
-                    False,
-                    lambda p, power=power: kalman_only(p, power),
-                )
-            ensemble.states = start.copy()
-            window.advance(ensemble)
+                split = partial(kalman_only, power=power)
+                update_region(region, window, gaussians, factor, False, split)
+            if len(start):
+                window.dynamics.model.constrain(start)
+            trial.states = start.copy()
+            window.advance(trial)
             window.notes["reruns"] += 1
-        return powers[-1]
+            before, fit = fit, _fit(trial, window)
+            if not fit > before - SLACK:
+                break
+            ensemble.states, ensemble.parameters = trial.states, trial.parameters
+            left -= power
+        return left
 
     def _blend(self, ensemble: Ensemble, window: Window, power: float) -> None:
         """Take the likelihood to this `power`: by weights where they help, then by the LETKF."""
@@ -94,7 +101,7 @@ class Hybrid(LocalFilter):
                 least_ess = 1 / (1 + self.tolerance * ensemble.size * excess)
                 local = patch.total(logs)
                 a = splits[region.rows(patch)] = bearable_power(local, least_ess)
-                return Split(normalised(a[:, None] * local), power * (1 - a))
+                return Split(np.sqrt(normalised(a[:, None] * local)), power * (1 - a))
 
             gaussians = moment_matched(region.observations, region.sampled)
             update_region(region, window, gaussians, self.inflation, self.rotate, split)
@@ -106,3 +113,11 @@ def _mean_skewness(ensemble: Ensemble) -> float:
         values = np.array(block.values.T, np.float64, order="C")
         local = skewness(values.reshape(-1, ensemble.size)).reshape(values.shape[:2])
         return float(block.join(local).mean())
+
+
+def _fit(ensemble: Ensemble, window: Window) -> float:
+    """ln p(y | the mean), or NaN if any member has failed anywhere."""
+    mean, _ = ensemble.moments(ensemble.states)
+    if not np.isfinite(mean).all():
+        return math.nan
+    return float(window.observations.log_likelihood(mean[None])[0])

@@ -17,7 +17,7 @@ from hpcda.numerics.rotation import Rotation
 from hpcda.numerics.tridiagonal import FAST
 from hpcda.types import Array
 
-SAMPLING = 0.5
+SAMPLING = 0.6
 SCALES = 2 ** (np.arange(6) / 2)
 BETWEEN_SCALES = np.sqrt(SCALES[1:] * SCALES[:-1])
 #: −ln of the prior odds of each scale against the first.
@@ -26,11 +26,17 @@ SURPRISE = np.array([0, 7.0, 8.0, 11.0, 14.0, 17.0])
 WATCHED, CARRIED = 2, 5.0
 
 
+@kernel()
 def gaussian_evidence(variance: Array, squared_innovation: Array) -> Array:
     """ln p(y | scale) − ln p(y | 1), `(m, scales)`, from a forecast in units of the error."""
-    total = 1 + variance[:, None] * SCALES**2
-    logs = -0.5 * (np.log(total) + squared_innovation[:, None] / total)
-    return logs - logs[:, :1]
+    evidence = np.zeros((len(variance), len(SCALES)))
+    for j in range(len(variance)):
+        for s in range(1, len(SCALES)):
+            plain, wide = 1 + variance[j], 1 + variance[j] * SCALES[s] ** 2
+            evidence[j, s] = (
+                squared_innovation[j] * (1 / plain - 1 / wide) - np.log(wide / plain)
+            ) / 2
+    return evidence
 
 
 def alarms(window: Window, places: int) -> Array:
@@ -68,15 +74,25 @@ def spreads(states: Array) -> Array:
     return out
 
 
-def inflate(states: Array, factor: Array | float) -> None:
-    """Multiply the anomalies of `states`, `(points, fields, N)`, by `factor`, which broadcasts."""
-    states += (factor - 1) * (states - states.mean(axis=2, keepdims=True))
+@kernel(fastmath=FAST)
+def _stretch(states: Array, factors: Array) -> None:
+    for point in range(len(states)):
+        for field in range(states.shape[1]):
+            values = states[point, field]
+            mean = values.sum() / len(values)
+            for member in range(len(values)):
+                values[member] += (factors[point, field] - 1) * (values[member] - mean)
 
 
-def inflate_within(states: Array, factor: Array, limit: Array) -> None:
-    """Inflate each point by its `factor`, but no variable past the `limit` on its `spreads`."""
-    room = limit / np.maximum(spreads(states), np.finfo(float).tiny ** 0.5)
-    inflate(states, np.maximum(np.minimum(factor[:, None], room), 1)[:, :, None])
+def inflate(states: Array, factor: float) -> None:
+    """Multiply the anomalies of `states`, `(points, fields, N)`, by `factor`."""
+    _stretch(states, np.full(states.shape[:2], float(factor)))
+
+
+def inflate_within(states: Array, factors: Array, limit: Array) -> None:
+    """Inflate each point by its factor, but no variable past the `limit` on its `spreads`."""
+    room = limit / np.maximum(spreads(states), 1e-150)
+    _stretch(states, np.maximum(np.minimum(factors[:, None], room), 1))
 
 
 def rotation(window: Window, size: int) -> Rotation:

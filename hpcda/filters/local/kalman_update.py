@@ -31,9 +31,10 @@ def kalman_update(
 ) -> Array:
     """x ← x̄ + x′ᵀA⁻¹Yᵀd + A^(−½)x′ in place, with A = I + YᵀY, for `states`, `(points, fields, N)`.
 
-    `anomalies`, `(m, N)`, and `innovations`, `(m,)`, are in units of the error. At a point, Y and
-    d are the rows that it sees, times √(`power`·`taper`/(N − 1)). Returns each point's degrees of
-    freedom for signal, tr(I − A⁻¹).
+    At a point, Y and d are the rows that it sees of `anomalies`, `(m, N)`, and of its `column` of
+    `innovations`, times √(`power`·`taper`·`precisions`/(N − 1)). Given uneven `roots` of weights,
+    the point's states and its Y first undergo the particle transform together, so that their
+    covariances still agree. Returns each point's degrees of freedom for signal, tr(I − A⁻¹).
 
     A^(−½) = I − Σₛ wₛ YᵀY (YᵀY + s)⁻¹ = I − Σₛ wₛ Yᵀ(YYᵀ + s)⁻¹Y, so the work is done among the
     members or among the observations, whichever are fewer. The first shift is 1, which gives A⁻¹.

@@ -35,12 +35,13 @@ class LETKF(LocalFilter):
 
 
 class Split(NamedTuple):
-    """How a patch takes the likelihood: particle `weights` first, then a Kalman update.
+    """How a patch takes the likelihood: particle weights first, then a Kalman update.
 
-    `weights` is `(points, N)`, or empty. `power`, `(points,)`, is the Kalman update's share.
+    `roots` holds the weights' square roots, `(points, N)`, or is empty.
+    `power`, `(points,)`, is the Kalman update's share.
     """
 
-    weights: Array
+    roots: Array
     power: Array
 
 
@@ -74,15 +75,14 @@ def update(
 ) -> None:
     """Update `states`, `(points, fields, N)`, and inflate them by `factor`, or else adaptively."""
     seen = patch.start, patch.index, patch.taper, *gaussians[:3]
-    roots = np.sqrt(split.weights)
     if factor is not None:
-        kalman_update(states, *seen, np.zeros(len(states), np.int64), split.power, roots)
+        kalman_update(states, *seen, np.zeros(len(states), np.int64), split.power, split.roots)
         inflation.inflate(states, factor)
         return
     # To widen the forecast is to narrow the errors by as much, and widen the analysis.
     scale = inflation.prior_scale(patch.total(gaussians.evidence), alarms)
     column = np.searchsorted(inflation.BETWEEN_SCALES[: gaussians.precisions.shape[1] - 1], scale)
     limit = inflation.spreads(states)
-    signal = kalman_update(states, *seen, column, split.power * scale**2, roots)
+    signal = kalman_update(states, *seen, column, split.power * scale**2, split.roots)
     factors = scale * inflation.sampling_factor(signal, states.shape[2])
     inflation.inflate_within(states, factors, limit)

@@ -7,6 +7,8 @@ import numpy as np
 from hpcda.filters.local.inflation import SCALES, gaussian_evidence
 from hpcda.filters.local.region import relative_log_likelihoods
 from hpcda.numerics import rows
+from hpcda.numerics.jit import kernel
+from hpcda.numerics.tridiagonal import FAST
 from hpcda.observations.observations import Observations
 from hpcda.types import Array
 
@@ -50,7 +52,7 @@ def linearised(observations: Observations, sampled: Array) -> Gaussians:
     """
     predicted = np.ascontiguousarray(observations.operator(sampled.T).T, np.float64)
     mean, anomalies, variance = _moments(predicted)
-    precisions, innovations = observations.errors.std**-2.0, observations.values - mean
+    precisions, innovations = 1 / observations.errors.std**2, observations.values - mean
     evidence = gaussian_evidence(precisions * variance, precisions * innovations**2)
     return Gaussians(anomalies, precisions[:, None], innovations[:, None], evidence)
 
@@ -83,7 +85,15 @@ def moment_matched(observations: Observations, sampled: Array) -> Gaussians:
     return Gaussians(anomalies, precisions, innovations, np.log(evidence / evidence[:, :1]))
 
 
+@kernel(fastmath=FAST)
 def _moments(values: Array) -> tuple[Array, Array, Array]:
-    mean = values.mean(axis=1)
-    anomalies = values - mean[:, None]
-    return mean, anomalies, rows.dot(anomalies, anomalies) / (values.shape[1] - 1)
+    """The mean, the anomalies and the sample variance of each row."""
+    count, size = values.shape
+    mean, anomalies, variance = np.empty(count), np.empty((count, size)), np.empty(count)
+    for row in range(count):
+        centre, square = values[row].sum() / size, 0.0
+        for member in range(size):
+            anomalies[row, member] = values[row, member] - centre
+            square += (values[row, member] - centre) ** 2
+        mean[row], variance[row] = centre, square / (size - 1)
+    return mean, anomalies, variance

@@ -124,6 +124,32 @@ def test_an_operator_may_be_undefined_away_from_the_members():
     assert 4.2 < after.mean() < 2.2**2
 
 
+class Conveyor(hpcda.Model):
+    """Skews each value, and carries it far beyond the radius."""
+
+    shape, dt = (200,), 1.0
+
+    def step(self, states, time):
+        states[...] = np.exp(np.roll(states, 50, axis=1))
+
+
+def test_a_rerun_that_fits_worse_is_undone():
+    def run(reruns):
+        return hpcda.run(
+            {
+                "cycles": 1,
+                "model": {"name": Conveyor},
+                "ensemble": {"size": 20, "start": 0, "std": 0.5},
+                "observations": {"every": 1, "error_std": 0.1},
+                "filter": {"name": "hybrid", "radius": 2, "inflation": 1, "reruns": reruns},
+            }
+        )
+
+    tried = run(3)
+    assert tried.to_xarray().reruns.item() == 1
+    assert tried.summary["ensemble_digest"] == run(0).summary["ensemble_digest"]
+
+
 def scores(preset, cycles, **overrides):
     short = {"cycles": cycles, "burn_in": cycles // 5}
     return hpcda.run(preset, overrides=short | overrides).summary
