@@ -8,8 +8,9 @@ compiler can know this, and gathering the values one by one takes twice as long.
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
+from numba import extending, types
+
+intrinsic: Any = extending.intrinsic  # untyped, since callers leave out the first argument
 
 LANES = 8  # the longest run
 REGISTER_BITS = 256  # wider vectors would spill out of the sixteen registers of AVX2

@@ -35,8 +35,9 @@ class Lorenz63(Model):
         return 5 * draws + np.array([0, 0, 25], draws.dtype)
 
     def step(self, states: Array, time: float) -> None:
+        sigma, rho, beta = self._parameters(states)
         with contiguous(states) as batch:
-            _step(batch, *self._parameters(states), float(self.dt), self.scheme == "heun")
+            _step(batch, sigma, rho, beta, float(self.dt), self.scheme == "heun")
 
     def adjoint(self, states: Array, cotangents: Array, time: float) -> Array:
         sigma, rho, beta = self._parameters(states)

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import float32, int32, uint64
-from numba.extending import intrinsic
+from numba import extending, float32, int32, uint64
 
 from hpcda.numerics.jit import kernel
 from hpcda.types import Array, IntArray
+
+intrinsic: Any = extending.intrinsic  # untyped, since callers leave out the first argument
 
 CHUNK = 256  # counters in one pass: the work arrays stay in the first-level cache
 
