@@ -31,7 +31,7 @@ BUNDLED_MPI = [] if os.environ.get("HPCDA_SITE_MPI") else ["mpich"]
 EXTRAS = {
     "petsc": ["petsc4py"],
     "test": ["hypothesis", "netcdf4", "pytest", "pytest-mpi", "pytest-xdist", "pyyaml"],
-    "lint": ["import-linter", "mypy", "ruff", "types-tabulate", "types-tqdm"],
+    "lint": ["import-linter==2.18", "mypy==2.5.0", "ruff==0.17.8", "types-tabulate", "types-tqdm"],
 }
 
 setup(

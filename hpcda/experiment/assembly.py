@@ -21,7 +21,8 @@ from hpcda.filters import FILTERS, TIED_FILTERS
 from hpcda.filters.base import Filter
 from hpcda.filters.window import Dynamics
 from hpcda.models import MODELS
-from hpcda.models.base import Model, grid_of, provides
+from hpcda.models.base import Model, grid_of
+from hpcda.models.conformance import description_faults
 from hpcda.numerics.covariance import Covariance
 from hpcda.numerics.grid import Grid
 from hpcda.numerics.random import Streams
@@ -114,26 +115,10 @@ def assemble(experiment: Experiment) -> System:
 def build_model(table: Mapping[str, Any], folder: Path) -> tuple[Model, dict[str, Any]]:
     """The model, and its table with the defaults filled in."""
     model, resolved = _build(table, "model", MODELS, Model, folder)
-    name, shape, dt = (
-        type(model).__name__,
-        getattr(model, "shape", None),
-        getattr(model, "dt", None),
-    )
-    sizes = list(shape) if isinstance(shape, tuple | list) else []
-    if not (sizes and all(isinstance(n, numbers.Integral) and n > 0 for n in sizes)):
-        raise InputError(
-            f"model {name} needs a `shape` of positive sizes, like (40,), not {shape!r}."
-        )
-    if not (_real(dt) and 0 < float(dt or 0) < math.inf):
-        raise InputError(f"model {name} needs a `dt` above zero, not {dt!r}.")
-    if not provides(model, "step"):
-        raise InputError(f"model {name} needs a method step(self, states, time).")
-    if math.prod(sizes) > LARGEST_STATE:
-        raise InputError(f"model.size: {math.prod(sizes):,} variables are too many for memory.")
-    if model.fields and (len(model.fields) != sizes[0] or len(sizes) < 2):
-        raise InputError(
-            f"model {name}: `shape` must be (number of `fields`, then the grid's sizes)."
-        )
+    if fault := next(description_faults(model), None):
+        raise InputError(f"model {type(model).__name__}: {fault}")
+    if (variables := math.prod(model.shape)) > LARGEST_STATE:
+        raise InputError(f"model.size: {variables:,} variables are too many for memory.")
     return model, resolved
 
 

@@ -23,7 +23,7 @@ def check_model(model: Model, states: Array | None = None, time: float = 0.0) ->
     The trials take a few steps from `states`, `(k, *shape)` with k ≥ 2, or else from
     `model.initial`. A pass is evidence, not proof.
     """
-    findings = list(_description(model))
+    findings = list(description_faults(model))
     if findings:
         return findings
     doing = "initial"
@@ -46,7 +46,7 @@ def check_model(model: Model, states: Array | None = None, time: float = 0.0) ->
     return findings
 
 
-def _description(model: Model) -> Iterator[str]:
+def description_faults(model: Model) -> Iterator[str]:
     shape, dt = getattr(model, "shape", None), getattr(model, "dt", None)
     if not (isinstance(dt, numbers.Real) and 0 < float(dt) < math.inf):
         yield f"`dt` must be a number above zero, not {dt!r}."

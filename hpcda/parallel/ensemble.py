@@ -165,9 +165,8 @@ class Ensemble:
     def digest(self) -> str:
         """A hash of every particle's bits and weight, in the order of the ids."""
         hashes = [self.collect(_hash_rows(held)) for held in (self.states, self.parameters)]
-        return hashlib.sha256(
-            np.concatenate([*hashes, self.weights.logs.view(np.uint64)])
-        ).hexdigest()
+        words = np.concatenate([*hashes, self.weights.logs.view(np.uint64)])
+        return hashlib.sha256(words.tobytes()).hexdigest()
 
 
 def _hash_rows(values: Array) -> Array:

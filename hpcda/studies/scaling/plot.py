@@ -12,12 +12,10 @@ from hpcda.studies.scaling.study import Row
 from hpcda.timing import PHASES
 
 
-@matplotlib.rc_context(
-    {"text.parse_math": False, "axes.grid": True, "grid.alpha": 0.3, "axes.axisbelow": True}
-)
+@matplotlib.rc_context({"axes.grid": True, "grid.alpha": 0.3, "axes.axisbelow": True})
 def plot_study(path: Path, title: str, measured: list[Row], projected: list[Row]) -> None:
     figure = Figure(figsize=(15, 8), layout="constrained")
-    figure.suptitle(title)
+    figure.suptitle(title, parse_math=False)
     speed, efficiency, phases, traffic, memory, parts = figure.subplots(2, 3).flat
     timed = [row for row in measured if not row["oversubscribed"]]
     for axes, key, label in (
@@ -40,7 +38,9 @@ def plot_study(path: Path, title: str, measured: list[Row], projected: list[Row]
     traffic.set(ylabel="sent by a rank in a cycle", yscale="log")
     _line(memory, measured, "peak_memory_mb", "o-", "fullest rank")
     _line(memory, measured, "least_memory_mb", "s-", "emptiest rank")
-    memory.set(ylabel="peak memory, MB", ylim=(0, None))
+    memory.set(
+        ylabel="peak memory, MB", ylim=(0, 1.1 * max(row["peak_memory_mb"] for row in measured))
+    )
     for name in dict.fromkeys(name for row in projected for name in row["parts"]):
         _line(parts, [row | row["parts"] for row in projected], name, "--", name)
     parts.set(ylabel="projection: seconds of a cycle", yscale="log")
@@ -49,7 +49,11 @@ def plot_study(path: Path, title: str, measured: list[Row], projected: list[Row]
         axes.xaxis.set_major_formatter("{x:g}")
         axes.set_xlabel("ranks")
         if axes.get_legend_handles_labels()[0]:
-            axes.legend(fontsize="small")
+            beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if axes is parts else {}
+            axes.legend(fontsize="small", **beside)
+    memory.set_xticks([row["ranks"] for row in measured])
+    if not projected:
+        parts.set_axis_off()
 
     labels = [f"{row['ranks']}{'*' if row['oversubscribed'] else ''}" for row in measured]
     bottom = np.zeros(len(measured))
@@ -60,7 +64,9 @@ def plot_study(path: Path, title: str, measured: list[Row], projected: list[Row]
             bar.set_alpha(0.35 if row["oversubscribed"] else 1)
         bottom += seconds
     note = " (* oversubscribed: no measure of time)" if len(timed) < len(measured) else ""
-    phases.set(xlabel=f"ranks{note}", ylabel="measured seconds of a cycle")
+    phases.set(
+        xlabel=f"ranks{note}", ylabel="measured seconds of a cycle", ylim=(0, 1.05 * bottom.max())
+    )
     phases.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     with replacing(path) as aside:
         figure.savefig(aside, format="png", dpi=100)
