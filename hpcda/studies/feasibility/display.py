@@ -103,8 +103,8 @@ def plot(path: Path, report: dict[str, Any]) -> None:
     local.semilogx(*report["local"]["curve"].values(), base=2)
     local.xaxis.set_major_formatter("{x:g}")
     local.set(xlabel="Radius, in grid points", title=f"A local filter, N = {report['particles']:,}")
-    for axes in (whole, local):
-        axes.axhline(report["target_weight"], color="grey", linestyle="--", linewidth=0.8)
+    for axes, part in ((whole, report), (local, report["local"])):
+        axes.axhline(part["target_weight"], color="grey", linestyle="--", linewidth=0.8)
         axes.grid(alpha=0.3)
     with replacing(path) as aside:
         figure.savefig(aside, format="png", dpi=120)

@@ -18,6 +18,7 @@ Estimator = Literal["gram", "eigenvalues", "diagonal"]
 _DECADE = math.log(10)
 _LEAST_ERROR = 0.1  # decades of N: the weights' law is itself an approximation
 _BATCHES = 10
+_LOCAL_WEIGHT = 0.2  # local filters on Lorenz-96 lose the truth somewhere from 0.2 to 0.4
 
 
 def summarise(survey: Survey, grid: Grid, weight: float, estimator: Estimator) -> dict[str, Any]:
@@ -80,7 +81,7 @@ def _proposal(
         "log10_particles": needed / _DECADE,
         "log10_particles_error": _uncertainty(law, error, weight, needed),
         "log10_particles_asymptotic": weights.asymptotic_log_size(law.tau2, weight) / _DECADE,
-        "log10_particles_lasting": law.log_size(min(weight, lasting_weight(law))) / _DECADE,
+        "log10_particles_lasting": law.log_size(min(weight, _lasting_weight(law))) / _DECADE,
         "skewness": float(skewness.mean()),
         "skewness_error": standard_error(skewness),
         "leading_share": float(np.mean(series.leading_share)),
@@ -97,7 +98,7 @@ def _proposal(
     }
 
 
-def lasting_weight(law: WeightLaw) -> float:
+def _lasting_weight(law: WeightLaw) -> float:
     """A largest weight that leaves enough survivors to span the errors, cycle after cycle."""
     return 1 / min(max(3 * law.directions, 5), 30)
 
@@ -118,12 +119,14 @@ def _uncertainty(law: WeightLaw, error: float, weight: float, needed: float) -> 
 
 
 def _local(ladder: Array, spectra: Array, particles: int, weight: float) -> dict[str, Any]:
-    """`radius` is where the largest local weight reaches `weight`; None if no radius is so low."""
+    """`radius` is where the largest local weight gets too large; None if it always is."""
+    weight = min(weight, max(_LOCAL_WEIGHT, 2 / particles))
     laws = [_law(trace, max(norm, trace**2 / count), count) for trace, norm, count in spectra]
     largest = np.maximum.accumulate([law.largest(math.log(particles)).weight for law in laws])
     radius = float(np.exp(np.interp(weight, largest, np.log(ladder))))
     return {
         "radius": radius if largest[0] <= weight else None,
+        "target_weight": weight,
         "unlimited": bool(largest[-1] <= weight),
         "curve": {"radius": ladder.tolist(), "largest_weight": largest.tolist()},
     }

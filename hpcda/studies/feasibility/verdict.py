@@ -70,7 +70,7 @@ def _verdict(report: dict[str, Any], proposals: list[tuple]) -> tuple[dict[str, 
     if best["log10_particles_lasting"] <= _WITHIN_REACH:
         text += f" To keep it going, start from {power_of_ten(best['log10_particles_lasting'])}."
     if local["radius"] is None:
-        text += " Even the observations at one place are too much for a local particle filter."
+        text += " One place's observations alone would strain a local particle filter."
     elif not local["unlimited"]:
         text += f" A local particle filter would survive up to a radius of {local['radius']:.2g}."
     text += " Use `hybrid`, which leaves to a local Kalman update what its particles cannot bear."
