@@ -6,6 +6,7 @@ from contextlib import closing
 from pathlib import Path
 
 from hpcda.cli import options
+from hpcda.parallel.launcher import starting_mpi
 
 _FILES = ("feasibility.json", "feasibility.png")
 _PASSED_ON = ("ensemble", "variable", "members", "particles", "weight", "estimator", "noise")
@@ -66,12 +67,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    from hpcda.cli.progress import ProgressBar
-    from hpcda.parallel.communicator import connect
-    from hpcda.storage.files import write_atomically
-    from hpcda.studies import tables
-    from hpcda.studies.feasibility import display
-    from hpcda.studies.feasibility.driver import feasibility
+    with starting_mpi():
+        from hpcda.cli.progress import ProgressBar
+        from hpcda.parallel.communicator import connect
+        from hpcda.storage.files import write_atomically
+        from hpcda.studies import tables
+        from hpcda.studies.feasibility import display
+        from hpcda.studies.feasibility.driver import feasibility
 
     comm = connect()
     out = comm.on_root(lambda: arguments.out or options.fresh_folder(arguments, "feasibility"))
