@@ -59,7 +59,7 @@ def turbulence_pictures(results: Any, dt: float) -> Iterator[Picture]:
         for label, (colour, width) in _LINES.items():
             values = getattr(series, label)
             if np.isfinite(values).all():
-                style = {"color": colour, "linewidth": width, "label": label}
+                style: dict[str, Any] = {"color": colour, "linewidth": width, "label": label}
                 trace.plot(dt * series.steps[-_SHOWN:], values[-_SHOWN:], **style)
                 frequencies, density = spectrum(series.steps, values, dt)
                 if density.any():

@@ -98,7 +98,7 @@ class Files(Source):
             self.warnings = (f"{early} observations lie before start_time, and are left out.",)
         self._records = records = records[early:]
         if not np.any(records.fate <= Fate.EVALUATED):
-            counts = {fate.name: np.count_nonzero(records.fate == fate) for fate in Fate}
+            counts = {fate.name: int(np.count_nonzero(records.fate == fate)) for fate in Fate}
             counts["before start_time"] = early
             causes = [f"{n} {why.lower().replace('_', ' ')}" for why, n in counts.items() if n]
             raise InputError(

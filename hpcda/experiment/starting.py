@@ -20,6 +20,11 @@ _ONE = np.zeros(1, np.int64)
 _WORDS = ("truth", "climatology")
 
 
+def failure_of(model: Model) -> str:
+    """Why a run of the model is not finite: in its own words, if it keeps any."""
+    return getattr(model, "last_failure", None) or "Is model.dt too large?"
+
+
 class Start:
     """`ensemble.start` and `ensemble.std`, checked."""
 
@@ -75,7 +80,7 @@ class Start:
         if not np.isfinite(states).all():
             raise InputError(
                 f"{self.system.experiment.name}: the model blew up while it was spun up. "
-                "Is model.dt too large?"
+                f"{failure_of(model)}"
             )
         return states
 

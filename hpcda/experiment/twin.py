@@ -8,7 +8,7 @@ from hpcda.errors import CycleError, InputError
 from hpcda.experiment.assembly import System
 from hpcda.experiment.loading import blaming
 from hpcda.experiment.sources import Batch, Source
-from hpcda.experiment.starting import Start
+from hpcda.experiment.starting import Start, failure_of
 from hpcda.models.base import grid_of
 from hpcda.numerics.random import Draw
 from hpcda.numerics.regrid import refinement, regrid
@@ -71,9 +71,8 @@ class Twin(Source):
             with comm.timer("waiting"):
                 self._truth = comm.broadcast(truth, runner)
             if not np.isfinite(truth).all():
-                raise CycleError(
-                    f"the truth run blew up in cycle {cycle + 1}. Is model.dt too large?"
-                )
+                cause = comm.gather(failure_of(self._model))[runner]
+                raise CycleError(f"the truth run blew up in cycle {cycle + 1}. {cause}")
             if comm.rank == runner and cycle + 1 < self.cycles:
                 self._ahead = self._advance(truth, cycle + 1)
             exact = self._system.operator(self._true_network.sample(truth))[0]

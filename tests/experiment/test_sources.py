@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import hpcda
-from hpcda.errors import InputError
+from hpcda.errors import CycleError, InputError
 from tests.cases import ring, science
 
 
@@ -69,3 +69,16 @@ def test_a_run_can_start_at_the_first_observation(tmp_path):
     assert results.time.values.tolist() == [1871, 1875] and results.step.values.tolist() == [0, 4]
     with pytest.raises(InputError, match="not both"):
         hpcda.run(experiment | {"start_time": 1800})
+
+
+@pytest.mark.parametrize(("spin_up", "error"), [(1, InputError), (0, CycleError)])
+def test_a_failed_truth_run_gives_the_models_own_reason(spin_up, error):
+    class Broken(Ramp):
+        last_failure = "the solver ran out of disk"
+
+        def step(self, states, time):
+            states[...] = np.nan
+
+    Broken.spin_up = spin_up
+    with pytest.raises(error, match=r"blew up.*out of disk"):
+        hpcda.run(ring() | {"model": {"name": Broken}})
