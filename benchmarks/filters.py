@@ -25,7 +25,7 @@ PROBLEMS: dict[str, tuple[str, dict[str, Any]]] = {
     "Barotropic 64²": ("barotropic-ewpf", {"model.size": 64, "cycles": 3, "burn_in": 1}),
 }
 NOISE, ERROR = 0.04, 0.12  # variances of the random walk
-WALKS = [(1, 25), (1, 2500), (10, 25), (10, 2500), (1000, 25)]  # variables and particles
+WALKS = [(1, 2500), (10, 25), (10, 2500), (1000, 25)]  # variables and particles
 BIASED: dict[str, dict[str, Any]] = {
     "`optimal`": {"name": "optimal"},
     "`ewpf`": {"name": "ewpf"},

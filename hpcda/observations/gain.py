@@ -23,6 +23,8 @@ class Gain(ABC):
 
     #: ln det S, or NaN where the route cannot give it.
     log_determinant = math.nan
+    #: S⁻¹'s eigenvalues where H = I and S is circulant, for `Covariance.steer` to apply for free.
+    shaping: Array | None = None
 
     def __init__(self, noise: Covariance, network: Network, errors: Errors) -> None:
         self.noise, self.network, self.errors = noise, network, errors
@@ -79,7 +81,10 @@ class FourierGain(Gain):
             raise _singular()
         self.log_determinant = float(np.log(eigenvalues).sum())
         basis = basis_for(network.lattice, network.grid.periodic, np.float64)
-        self._mixer = Mixer(basis, np.fft.rfftn(column).real)
+        spectrum = np.fft.rfftn(column).real
+        self._mixer = Mixer(basis, spectrum)
+        if network.complete and noise.spectrum is not None and not network.grid.fields:
+            self.shaping = 1 / spectrum
 
     def solve(self, innovations: Array) -> Array:
         return self._mixer.power(innovations, -1)

@@ -72,7 +72,9 @@ def _groups(network: Network) -> tuple[IntArray, Array]:
     return order[groups][back], present[back]
 
 
-def _tabulate(covariance: Covariance, network: Network, scale: Array) -> tuple[Array, ...]:
+def _tabulate(
+    covariance: Covariance, network: Network, scale: Array
+) -> tuple[Array, Array, Array, Array]:
     """Each observation's corners and their weights, its field, and the correlation by lag.
 
     Lags run from −n to n along each axis, so that the difference of two corners' offsets, plus
@@ -81,10 +83,10 @@ def _tabulate(covariance: Covariance, network: Network, scale: Array) -> tuple[A
     grid = network.grid
     middle = tuple(n // 2 for n in grid.shape)
     response = np.zeros((1, max(len(grid.fields), 1), *grid.shape))
-    response[..., *middle] = 1
+    response[(..., *middle)] = 1
     if not covariance.white:
         response = covariance.apply(response.reshape(1, *grid.state_shape)).reshape(response.shape)
-    table = max(response[0], key=lambda field: field[middle])
+    table = response[0, response[(0, ..., *middle)].argmax()]
     table = table / table[middle]
     for axis, (n, wraps) in enumerate(zip(grid.shape, grid.periodic, strict=True)):
         shifted = np.arange(-n, n + 1) + n // 2

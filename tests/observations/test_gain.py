@@ -108,6 +108,18 @@ def test_a_run_agrees_with_the_fft_route_but_reports_no_likelihood(route):
         assert "log_likelihood" not in found and ("log_likelihood" in exact) == (name != "iewpf")
 
 
+def test_the_pull_is_the_same_when_the_noises_transform_applies_the_gain():
+    changes = {"observations.stride": 1}
+    for model in ({"name": "linear", "size": 9}, {"name": "barotropic", "size": 16}):
+        shaped, solved = (
+            hpcda.run(
+                vortices("relaxation"), overrides=changes | {"model": model, "solver.route": route}
+            )
+            for route in ("fft", "cholesky")
+        )
+        assert shaped.summary["log_likelihood"] == pytest.approx(solved.summary["log_likelihood"])
+
+
 @pytest.mark.parametrize("route", ["scipy", PETSC])
 def test_not_converging_is_an_error(route):
     with pytest.raises(hpcda.RunError, match="did not converge in 2 iterations"):

@@ -28,8 +28,7 @@ class IEWPF(Relaxation):
 
     relaxation: NonNegative = 0.3
     pull: Literal["auto", "direct", "gain"] = "auto"
-    #: Left out, 2; but 1 for a single variable, which has no room for ν.
-    stages: Literal[1, 2] | None = None
+    stages: Literal[1, 2] = 2
     beta: Positive | None = None
     #: Left out, `both` for one stage and `lower` for two.
     root: Literal["lower", "upper", "both"] | None = None
@@ -38,8 +37,6 @@ class IEWPF(Relaxation):
 
     def check(self, dynamics: Dynamics, size: int, longest_window: int) -> None:
         super().check(dynamics, size, longest_window)
-        if dynamics.grid.state_size == 1 and (self.stages == 2 or self.beta):
-            raise InputError("filter.stages = 2 and filter.beta need two variables or more.")
         if self.stages == 1 and self.beta:
             raise InputError("filter.beta belongs to filter.stages = 2.")
 
@@ -55,8 +52,8 @@ class IEWPF(Relaxation):
     def analyse(self, ensemble: Ensemble, window: Window) -> None:
         if not window.steps:  # no step to steer
             return super().analyse(ensemble, window)
-        observations, size, ids = window.observations, ensemble.grid.state_size, ensemble.ids
-        two_stages = self.stages != 1 and size > 1
+        observations, size, ids = window.observations, _width(window), ensemble.ids
+        two_stages = self.stages == 2
         cost = 2 * ensemble.carried.pop("cost")
 
         innovations = observations.innovations(ensemble.states)
@@ -83,7 +80,7 @@ class IEWPF(Relaxation):
         upper = window.draw("root", ids).uniform(1)[:, 0] < share
         log_alpha = solve_log_alpha(gamma, np.maximum(gap, 0), size, upper)
         z += np.exp(log_alpha / 2)[:, None] * xi
-        move = window.noise.root(z.reshape(ensemble.states.shape))
+        move = _move(window, z)
 
         # The weights by their definition, with α^(n/2) for the Jacobian: they come out equal.
         misfit = innovations - observations.network.sample(move)
@@ -108,20 +105,30 @@ def solve_log_alpha(gamma: Array, gap: Array, size: int, upper: Array) -> Array:
     return np.where(upper, np.log(np.where(s < 700, u, far)), u - s) - log_ratio
 
 
+def _width(window: Window) -> int:
+    """The length of z. A single variable gets a partner without noise, to leave room for ν ⟂ ξ."""
+    return max(window.dynamics.grid.state_size, 2)
+
+
 def _whitened(window: Window, vectors: Array) -> Array:
     """The z of the move QHᵀv, `(k, n)`."""
-    return rows.flatten(window.noise.root_transpose(window.observations.network.spread(vectors)))
+    z = rows.flatten(window.noise.root_transpose(window.observations.network.spread(vectors)))
+    return np.pad(z, ((0, 0), (0, _width(window) - z.shape[1])))
+
+
+def _move(window: Window, z: Array) -> Array:
+    """Q^½z."""
+    grid = window.dynamics.grid
+    return window.noise.root(z[:, : grid.state_size].reshape(len(z), *grid.state_shape))
 
 
 def _observed(window: Window, z: Array) -> Array:
-    """HQ^½z."""
-    move = window.noise.root(z.reshape(len(z), *window.dynamics.grid.state_shape))
-    return window.observations.network.sample(move)
+    return window.observations.network.sample(_move(window, z))
 
 
 def _posterior_draw(window: Window, purpose: str, ids: IntArray) -> Array:
     """The z of η − K(Hη + ε), which is N(0, P) and so serves for P^½ξ without a root of P."""
-    z = window.draw(purpose, ids).normal(window.dynamics.grid.state_size)
+    z = window.draw(purpose, ids).normal(_width(window))
     perturbations = window.observations.errors.sample(window.draw(f"{purpose} errors", ids))
     return z - _whitened(window, window.gain.solve(_observed(window, z) + perturbations))
 

@@ -49,6 +49,7 @@ class Relaxation(ParticleFilter):
         direct = self.pull == "direct" or (
             self.pull == "auto" and window.noise.invertible and smooth
         )
+        shaping = None if direct else window.gain.shaping
         cost = ensemble.carried["cost"] = np.zeros(len(ensemble.ids))
         for step in range(window.start, until):
             strength = self.relaxation * (2 * (step + 1 - window.start) / window.steps - 1)
@@ -59,16 +60,20 @@ class Relaxation(ParticleFilter):
             draw = window.draw("noise", ensemble.ids, step)
             for part in ensemble.batches():
                 states = ensemble.states[part]
-                direction = _direction(states, window, strength, direct)
+                direction = _direction(
+                    states, window, strength, solve=not direct and shaping is None
+                )
                 with ensemble.comm.timer("model"):
                     window.dynamics.step(states, step, ensemble.parameters[part])
                 with ensemble.comm.timer("noise"):
-                    cost[part] += window.noise.steer(states, direction, draw.part(part), not direct)
+                    cost[part] += window.noise.steer(
+                        states, direction, draw.part(part), not direct, shaping
+                    )
 
 
-def _direction(states: Array, window: Window, strength: float, direct: bool) -> Array:
+def _direction(states: Array, window: Window, strength: float, solve: bool) -> Array:
     innovations = window.observations.innovations(states)
     innovations *= strength
     return window.observations.network.spread(
-        innovations if direct else window.gain.solve_roughly(innovations)
+        window.gain.solve_roughly(innovations) if solve else innovations
     )
