@@ -63,7 +63,7 @@ class Checkpoints:
         held = {"states": ensemble.states, "parameters": ensemble.parameters}
         held |= {_CARRIED + name: values for name, values in ensemble.carried.items()}
         held = {name: ensemble.layout.relocate(values, even) for name, values in held.items()}
-        files = {}
+        files: dict[str, int] = {}
         try:
             with comm.together(), writing(final):
                 count = max(_FILE_SIZE // max(sum(v[:1].nbytes for v in held.values()), 1), 1)

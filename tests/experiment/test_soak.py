@@ -10,6 +10,7 @@ import shutil
 import signal
 import time
 from collections import Counter
+from functools import partial
 
 import pytest
 
@@ -59,14 +60,17 @@ def test_the_bits_survive_every_kill(name, tmp_path):
     words = ["--resume"] if name == "run" else ["--until", 10**6]
     for kill in range(KILLS // 2):
         ranks, began = chance.choice([1, 2, 3]), time.time()
+        aim = chance.choice(WRITES if name == "cycle" else WRITES[:3]) if kill % 2 == 0 else None
+        # A job adds to results.nc at its first checkpoint, and then not for a long while.
+        goal = checkpointed(out) + (0 if aim == WRITES[1] else chance.choice([0, 4, 6, 8]))
         with started(name, experiment, "--out", out, *words, ranks=ranks) as process:
             await_(lambda n=ranks: process.poll() is not None or len(stepping(tmp_path)) == n)
             assert process.poll() is None, ended(process).stderr
-            if kill % 2:
-                time.sleep(chance.uniform(0, 1))
+            await_(lambda goal=goal: checkpointed(out) >= goal)
+            if aim:
+                await_(partial(writing, out, [aim], began), pause=0.001)
             else:
-                aim = [chance.choice(WRITES if name == "cycle" else WRITES[:3])]
-                await_(lambda aim=aim, began=began: writing(out, aim, began), pause=0.001)
+                time.sleep(chance.uniform(0, 1))
             whole = chance.random() < 0.5
             victims = stepping(tmp_path) if whole else [chance.choice(stepping(tmp_path))]
             for victim in [*victims, process.pid] if whole else victims:

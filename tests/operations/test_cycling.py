@@ -10,6 +10,8 @@ import xarray
 
 import hpcda
 from hpcda.cli.main import main
+from hpcda.diagnostics.report import Run, styled
+from hpcda.diagnostics.report.forecasts import Forecasts
 from hpcda.experiment.loop import Loop
 from hpcda.operations.cycling import cycle
 from tests.cases import ring, science
@@ -196,6 +198,12 @@ def test_a_twin_experiment_cycles_in_model_time_and_is_pruned(tmp_path):
     plain = hpcda.run(experiment, overrides={"cycles": 8})
     assert result.summary["ensemble_digest"] == plain.summary["ensemble_digest"]
     assert result.summary["cycling"]["verification"]["12steps"]["truth_rmse"]["windows"] == 2
+    with Run(tmp_path) as run, styled():
+        (_, _, label, *_), (lead, count, shown, *_) = Forecasts(run).table()
+        (picture,) = Forecasts(run).pictures()
+    stated = result.summary["cycling"]["verification"]["12steps"]["truth_rmse"]["mean"]
+    assert (lead, count, shown) == ("12steps", "2", f"{stated:.3g}") and "truth" in label
+    assert picture.figure.axes[0].lines[0].get_xydata()[0] == pytest.approx([12, stated])
     assert sorted(path.stem for path in tmp_path.glob("*/*.nc")) == [
         "my notes",
         "step000000012+12steps",

@@ -13,6 +13,7 @@ import jinja2
 from hpcda.diagnostics import system_figures
 from hpcda.diagnostics.report import drawing, scores, states
 from hpcda.diagnostics.report.drawing import Picture
+from hpcda.diagnostics.report.forecasts import Forecasts
 from hpcda.diagnostics.report.observations import Departures
 from hpcda.diagnostics.report.runs import Run, flattened, printable
 from hpcda.errors import InputError, RunError
@@ -97,6 +98,8 @@ def _sections(runs: list[Run]) -> list[Section]:
             section.add(scores.score_pictures(runs))
         section.add(scores.estimate_pictures(run))
         section.add(_system_pictures(run))
+        forecasts = Forecasts(run)
+        section.add(forecasts.pictures(), forecasts.table())
         if "observation_fate" in run:
             departures = Departures(run)
             section.add(departures.pictures(), departures.table())
