@@ -88,6 +88,8 @@ def assemble(experiment: Experiment) -> System:
                     f"parameters.{name}: the model has no such number to estimate. "
                     f"{suggest(name, known)}"
                 )
+            # A key that takes whole numbers only is refused now, and not in the first cycle.
+            _variant(settings.model, folder, **{name: model_table[name] * (1 + 1e-9)})
         grid, noise = grid_of(model), None
         if settings.noise and np.any(settings.noise.variance):
             noise = _covariance(settings, grid, np.multiply(settings.noise.variance, model.dt))

@@ -28,6 +28,7 @@ def in_scratch(tmp_path, monkeypatch):
         ("observations.operator=logabs", "Did you mean 'log-abs'?"),
         ("ensemble.start=truht", "Did you mean 'truth'?"),
         ("parameters.forcin.std=1", "Did you mean 'forcing'?"),
+        ("parameters.size.std=1", "valid integer"),
         ("model.dt=0", "model.dt = 0: it should be greater than 0"),
         ("model.dt=nan", "model.dt = nan: it should be a finite number"),
         ("model.dt=5", "Is model.dt too large?"),
