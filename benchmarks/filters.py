@@ -48,7 +48,7 @@ def score(name: str, preset: str, changes: dict[str, Any], seeds: int) -> str:
     except CycleError:
         return "fails"
     rmse, spread = (statistics.mean(run[key] for run in runs) for key in ("rmse", "spread"))
-    return f"{rmse:#.3g} ({spread:#.2g})"
+    return f"{rmse:#.3g} ({round(spread, 4):#.2g})"
 
 
 def bias(options: dict[str, Any], variables: int, particles: int) -> str:

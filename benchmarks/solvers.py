@@ -4,7 +4,9 @@ python benchmarks/solvers.py
 """
 
 import time
+from collections.abc import Callable
 from importlib.util import find_spec
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +21,7 @@ from hpcda.observations.network import Network
 STATIONS = 20_000
 
 
-def timed(function, *arguments):
+def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     """The result, and the best of two runs' seconds: the first may compile."""
     seconds = []
     for _ in range(2):
