@@ -33,9 +33,7 @@ class Case:
 
 BOTH = [False, True]
 CASES = {
-    "hard": Case(
-        "lorenz96-hard", 0.82, 12, ([5, 7.3, 11], [1.0, 1.02, 1.05], BOTH), (7.3, 1.02, True)
-    ),
+    "hard": Case("lorenz96-hard", 0.82, 12, ([7.3, 11, 15], [1.0, 1.03], BOTH), (7.3, 1.02, True)),
     "log": Case(
         "lorenz96-log", 0.95, 12, ([7, 11, 16], [1.015, 1.03, 1.05], BOTH), (11, 1.03, False)
     ),
@@ -44,18 +42,23 @@ CASES = {
         1.05,
         15,
         ([11, 15, 22], [1.01, 1.02], BOTH),
-        (14, 1.014, True),
+        (22, 1.01, False),
         {"ensemble.size": 20},
     ),
     "dense": Case(
-        "barotropic-letkf", 1.05, 2, ([2, 3], [1.0, 1.05], BOTH), (2, 1.05, False), large=True
+        "barotropic-letkf",
+        1.05,
+        3,
+        ([2, 3, 4], [1.0, 1.05, 1.12], BOTH),
+        (3, 1.05, False),
+        large=True,
     ),
     "sparse": Case(
         "barotropic-letkf",
         1.05,
         6,
-        ([4.5, 6], [1.05, 1.15], BOTH),
-        (6, 1.05, False),
+        ([4.5, 6, 7.5], [1.05, 1.15], BOTH),
+        (7.5, 1.15, False),
         {"observations.stride": 4},
         large=True,
     ),

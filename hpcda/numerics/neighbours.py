@@ -1,7 +1,7 @@
 """Which places lie within reach of which, by a list of cells: no all-pairs search."""
 
 import itertools
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,7 +10,8 @@ from hpcda.numerics.jit import kernel
 from hpcda.types import Array, IntArray
 
 
-class Neighbours(NamedTuple):
+@dataclass(frozen=True)
+class Neighbours:
     """Centre i has the neighbours `index[start[i]:start[i + 1]]`, at those `distance`s."""
 
     start: IntArray

@@ -15,7 +15,8 @@ def test_it_finds_what_all_pairs_find_in_an_order_that_no_split_changes(axes, re
     places = np.floor(places) if whole else places
     first = rng.integers(grid.points)
     centres = grid.places(np.arange(first, min(first + 9, grid.points)))
-    start, index, distance = CellList(grid, places, reach).around(centres)
+    near = CellList(grid, places, reach).around(centres)
+    start, index, distance = near.start, near.index, near.distance
 
     for i, gaps in enumerate(grid.distance(centres[:, None], places)):
         found = index[start[i] : start[i + 1]]

@@ -46,7 +46,7 @@ class BlockFilter(LocalParticles):
             ancestors = resample_in_place(weights, offset)
             chosen = np.take_along_axis(states, ancestors[:, None], axis=2)
             if self.smoothing:
-                _smooth(chosen, states, *patch[1:], nearby, self.smoothing)
+                _smooth(chosen, states, *patch.pairs, nearby, self.smoothing)
             if self.jitter:
                 chosen += _duplicated(ancestors)[:, None] * _noise(states, weights[:, None], draws)
             states[...] = chosen

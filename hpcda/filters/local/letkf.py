@@ -74,7 +74,7 @@ def update(
     alarms: Array,
 ) -> None:
     """Update `states`, `(points, fields, N)`, and inflate them by `factor`, or else adaptively."""
-    seen = patch.start, patch.index, patch.taper, *gaussians[:3]
+    seen = *patch.pairs, gaussians.anomalies, gaussians.precisions, gaussians.innovations
     if factor is not None:
         kalman_update(states, *seen, np.zeros(len(states), np.int64), split.power, split.roots)
         inflation.inflate(states, factor)

@@ -24,8 +24,8 @@ def bearable_power(logs: Array, share: Array) -> Array:
         if share[point] >= 1:
             continue
         row = logs[point]
-        top, low, high, trial = row.max(), -12.0, 0.0, 0.0
-        for _ in range(9):
+        top, low, high, trial = row.max(), -48.0, 0.0, 0.0
+        for _ in range(11):
             power, total, squares = np.exp(trial), 0.0, 0.0
             for member in range(len(row)):
                 weight = np.exp(power * (row[member] - top))

@@ -42,7 +42,7 @@ class LocalParticleFilter(LocalParticles):
         ancestors = np.empty(gains.shape, np.int32)
         for patch in region.neighbourhood.observed_patches():
             turns = np.arange(patch.points.start, patch.points.stop)
-            ancestors[turns] = resample_in_place(_built_up(turns, *patch[1:], gains), offset)
+            ancestors[turns] = resample_in_place(_built_up(turns, *patch.pairs, gains), offset)
 
         def move(patch: Patch, states: Array) -> Array:
             forecast = states.copy()

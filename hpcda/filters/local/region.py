@@ -20,7 +20,8 @@ _PATCH_PAIRS = 2**16  # pairs of a point and an observation in one patch: they s
 KEPT_PAIRS = 2**23  # the most that a rank keeps from cycle to cycle, at 12 bytes each
 
 
-class Patch(NamedTuple):
+@dataclass(frozen=True)
+class Patch:
     """A run of `points`, by flat index, and the observations within their reach.
 
     Point i of the run sees the rows `index[start[i]:start[i + 1]]` of its region's
@@ -32,10 +33,15 @@ class Patch(NamedTuple):
     index: Array
     taper: Array
 
+    @property
+    def pairs(self) -> tuple[IntArray, Array, Array]:
+        """`start`, `index` and `taper`, as kernels take them."""
+        return self.start, self.index, self.taper
+
     def total(self, terms: Array) -> Array:
         """Σ taper × term at each point: `(observations, k)` -> `(points, k)`."""
         out = np.zeros((len(self.points), terms.shape[1]))
-        _tapered_sums(self.start, self.index, self.taper, terms, out)
+        _tapered_sums(*self.pairs, terms, out)
         return out
 
 
@@ -104,9 +110,10 @@ class Neighbourhood:
         radius, block, tapered, _ = self.reach
         if block > 1 or not tapered:
             centres = self._tile_centres(centres)
-        start, index, distance = self._cells.around(centres)
+        near = self._cells.around(centres)
+        start, index = near.start, near.index
         if tapered:
-            return Patch(run, start, index, gaspari_cohn(distance / radius))
+            return Patch(run, start, index, gaspari_cohn(near.distance / radius))
         inside = self._tile_centres(self._places[index]) == centres.repeat(np.diff(start), axis=0)
         return Patch(run, start, index, inside.all(axis=1).astype(float))
 

@@ -28,7 +28,7 @@ def test_the_transform_gives_the_weighted_mean_and_covariance(size, evenness, se
     np.testing.assert_allclose(after, before, atol=1e-12)
 
 
-@given(st.floats(0.1, 0.99), st.floats(0.01, 1000))
+@given(st.floats(0.1, 0.99), st.floats(0.01, 1e12))
 def test_the_power_is_the_largest_that_keeps_the_ess(share, sharpness):
     logs = -sharpness * np.random.default_rng(0).normal(size=50) ** 2
 
