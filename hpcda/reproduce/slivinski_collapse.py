@@ -60,7 +60,7 @@ def figure2(bench: Bench) -> Outcome:
 def _survey(
     bench: Bench, proposal: str, every: int, cycles: int, skewness: Mapping[float, float | None]
 ) -> list[dict[str, Any]]:
-    """Each group of 100 members gives a largest weight; the paper takes one group a cycle."""
+    """Many groups of 100 members give a largest weight; the paper takes one group a cycle."""
 
     def job(comm: Any, variance: float) -> dict[str, Any]:
         numbers = hpcda.feasibility(

@@ -65,13 +65,18 @@ def test_coordinates_keep_the_inner_products_of_any_metric(size, count, seed):
 def test_fifty_members_of_two_thousand_variables_give_tau2_within_15_percent(length, least_bias):
     distance = np.minimum(np.arange(2000), 2000 - np.arange(2000)) / max(length, 1e-3)
     values = np.fft.fft((1 + distance) * np.exp(-distance)).real
-    exact, ratios, errors = np.sum(values * (1 + 1.5 * values)), [], []
+    exact, ratios, errors, plain = np.sum(values * (1 + 1.5 * values)), [], [], []
     for seed in range(20):
         white = np.random.default_rng(seed).standard_normal((50, 2000))
         found = estimate(np.fft.ifft(np.fft.fft(white) * np.sqrt(values)).real)
         ratios.append(spectrum.tau2(found.trace, found.norm) / exact)
         errors.append(np.sqrt(found.variance) / exact)
-        assert spectrum.tau2(found.trace, found.sample_norm) > least_bias * exact
+        plain.append(np.array([found.sample_norm, found.diagonal_norm]) * 1.5 + found.trace)
+    eigenvalues, diagonal = np.mean(plain, axis=0) / exact
+    print(
+        f"\n{length=}: {min(ratios):.3f} to {max(ratios):.3f}, {eigenvalues=:.3g}, {diagonal=:.3g}"
+    )
+    assert eigenvalues > least_bias
     np.testing.assert_allclose(ratios, 1, atol=0.15)
     assert np.mean(ratios) == pytest.approx(1, abs=0.035)
     assert 0.6 < np.mean(errors) / np.std(ratios) < 3  # the jackknife errs on the safe side

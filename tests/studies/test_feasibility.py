@@ -60,6 +60,17 @@ def test_fewer_members_than_observations_still_give_the_windows_noise(limit, mon
     )
 
 
+def test_correlated_errors_enter_tau2():
+    experiment = linear(1.0, size=60) | {"cycles": 1, "burn_in": 0}
+    experiment["observations"] |= {"correlation": "soar", "length": 1.0, "nugget": 0.2}
+    distance = np.minimum(np.arange(60), 60 - np.arange(60))
+    errors = 0.64 * (0.2 + 0.8 * np.fft.fft((1 + distance) * np.exp(-distance)).real)
+    report = feasibility(experiment, members=300)
+    for name, values in (("standard", 1.3 / errors), ("optimal", 1 / (errors + 0.3))):
+        assert report[name]["tau2"] == pytest.approx(np.sum(values * (1 + 1.5 * values)), rel=0.1)
+    assert hpcda.run(experiment, overrides=report["recommended"]).summary["rmse"] < 0.8
+
+
 @pytest.mark.parametrize(("proposal", "name"), [("standard", "sir"), ("optimal", "optimal")])
 def test_the_measured_weights_are_the_filters_own(proposal, name):
     experiment = ring(name, members=12) | {"cycles": 1}
@@ -137,6 +148,23 @@ def test_observation_files_with_a_vague_start(data):
     ratio = (4032.16 + 1469.1) / 15099  # the Kalman filter's steady forecast variance, over R
     report = feasibility(experiment)
     assert report["standard"]["tau2"] == pytest.approx(ratio * (1 + 1.5 * ratio), rel=0.2)
+
+
+def test_era5s_members_against_their_covariance_matrix(data):
+    class Globe(hpcda.Model):
+        shape, dt, periodic = (61, 120), 1.0, (False, True)
+
+        def step(self, states, time):
+            raise NotImplementedError
+
+    path = data / "era5_z500_members.nc"
+    experiment = {"model": {"name": Globe}, "observations": {"stride": 4, "error_std": 50}}
+    report = feasibility(experiment, ensemble=path, variable="z[1]")
+    with h5py.File(path) as file:
+        covariance = np.cov(file["z"][1, :, ::4, ::4].reshape(10, -1).T) / 50**2
+    exact = np.trace(covariance) + 1.5 * np.sum(covariance**2)
+    assert report["standard"]["tau2_eigenvalues"] == pytest.approx(exact, rel=1e-4)
+    assert report["standard"]["tau2_diagonal"] < report["standard"]["tau2"] < exact
 
 
 def write_experiment(folder, size):

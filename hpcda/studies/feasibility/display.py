@@ -18,7 +18,7 @@ def describe(report: dict[str, Any]) -> str:
     if "file" in source:
         origin = f"in {source['file']}"
     else:
-        origin = f"of filter '{source['filter']['name']}' at {report['samples']} analyses"
+        origin = f"of filter '{source['filter']['name']}' at {report['samples']} of its analyses"
         if "rmse" in source:
             origin += f" (RMSE {source['rmse']:.3g}, spread {source['spread']:.3g})"
     radius = "none" if local["radius"] is None else f"{local['radius']:.2g} grid points"

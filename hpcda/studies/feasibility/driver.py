@@ -66,8 +66,10 @@ def feasibility(
             _check_options(members, particles, weight, samples, estimator, noise)
             if variable and ensemble is None:
                 raise InputError("--variable names an array in a file: give --ensemble too.")
-            loaded = load(experiment, overrides)
-            loaded = load(loaded, {"smoother": None, "output": None, "checkpoint": None})
+            unused: dict[str, Any] = {"smoother": None, "output": None, "checkpoint": None}
+            if ensemble is not None:
+                unused["filter"] = {"name": "none"}
+            loaded = load(experiment, {**(overrides or {}), **unused})
         particles = particles or loaded.settings.ensemble.size
         survey = Survey(loaded.name, particles, noise=noise, horizons=horizons)
         if ensemble is None:
@@ -141,6 +143,8 @@ def _with_kalman_filter(experiment: Experiment, members: int | None) -> Experime
         grid = assemble(load(experiment, {"filter": {"name": "none"}})).dynamics.grid
         if grid.state_size <= _SMALL_STATE and (members or size) >= 2 * grid.state_size:
             table, most = {"name": "enkf"}, 500
+        elif experiment.settings.observations.correlation != "none":
+            table, most = {"name": "enkf"}, 100
         else:
             table, most = {"name": "letkf", **{k: table[k] for k in ["radius"] if k in table}}, 100
     if members is None and size < FEWEST_MEMBERS:
@@ -160,7 +164,7 @@ def _read(
     comm: Communicator,
 ) -> tuple[System, dict[str, Any]]:
     with comm.together():
-        system = assemble(load(experiment, {"filter": {"name": "none"}}))
+        system = assemble(experiment)
         observations, grid = _first_observations(system, comm), system.dynamics.grid
         with open_states(path, grid.state_shape, variable) as stored:
             if stored.count < (members or FEWEST_MEMBERS):

@@ -73,7 +73,7 @@ def accumulated_noise(ensemble: Ensemble, window: Window, samples: list[Array]) 
     if len(network) > MATRIX_LIMIT:
         if not growth:
             return Accumulated(errors.solve, variance)
-        gain = make_gain(noise, network, errors.scaled(1 / growth))
+        gain = make_gain(noise, network, errors.scaled(1 / growth), window.dynamics.solver)
         return Accumulated(lambda vectors: gain.solve(vectors) / growth, variance)
 
     units, freedom = np.outer(errors.std, errors.std), len(samples) * (ensemble.size - 1)

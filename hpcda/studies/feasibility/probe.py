@@ -17,6 +17,7 @@ from hpcda.studies.feasibility import forecasts
 from hpcda.types import Array
 
 _CENTRES = 48  # places at which the local spectra are taken, over all samples
+_DEALS = 30  # of the members into groups of the user's N
 _STAND_INS = 50  # members that take the truth's part in turn
 
 
@@ -100,13 +101,15 @@ class Survey:
         self, z: Array, logs: Array, variance: Array, errors: Array, independent: bool = False
     ) -> Proposal:
         """`logs` has a row of log weights for each set of observations."""
-        group = min(self.particles, logs.shape[1])
+        group, dealt = min(self.particles, logs.shape[1]), logs
+        if group < logs.shape[1]:  # near collapse, the mean rests on rare pairs of near equals
+            dealt = np.random.default_rng(0).permuted(logs.repeat(_DEALS, axis=0), axis=1)
         return Proposal(
             spectrum.describe(z, variance / errors, independent),
             spectrum.van_leeuwen(len(errors), variance.mean(), errors.mean()),
             float(np.mean([weights.skewness(-row) for row in logs])),
             group,
-            weights.Largest(*np.mean([weights.measure(row, group) for row in logs], axis=0)),
+            weights.Largest(*np.mean([weights.measure(row, group) for row in dealt], axis=0)),
         )
 
     def _refuse_unfit(self, ratios: Array, variance: Array, mean: Array) -> None:

@@ -61,7 +61,8 @@ def _proposal(
         "eigenvalues": (series.trace, series.sample_norm),
         "diagonal": (series.diagonal_trace, series.diagonal_norm),
     }
-    law = _law(*np.mean(moments[estimator], axis=1), count)
+    trace, norm = np.mean(moments[estimator], axis=1)
+    law = _law(trace, norm, count)
     by_time: Any = tau2(*moments[estimator])
     error = max(standard_error(by_time), math.sqrt(np.mean(series.variance) / len(samples)))
     largest, needed = law.largest(math.log(particles)), law.log_size(weight)

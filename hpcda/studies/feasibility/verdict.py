@@ -5,7 +5,10 @@ from typing import Any
 
 from hpcda.errors import InputError
 from hpcda.experiment.assembly import System
+from hpcda.filters.kalman.ensemble_gain import DENSE_LIMIT
 from hpcda.filters.particle.optimal import Optimal
+from hpcda.observations.operators import identity
+from hpcda.studies.feasibility.forecasts import MATRIX_LIMIT
 
 _NEAR_COLLAPSE = 0.3  # of √(2 ln N)/τ
 _SKEWED, _DOMINANT, _NONLINEAR = 0.5, 0.5, 0.1
@@ -26,8 +29,14 @@ def judge(
     report: dict[str, Any], source: dict[str, Any], system: System, longest_window: int
 ) -> dict[str, Any]:
     """`recommended` holds the overrides that choose the filter which the `verdict` names."""
-    recommended, verdict = _verdict(report, _proposals(report, system, longest_window))
+    proposals = _proposals(report, system, longest_window)
+    recommended, verdict = _verdict(report, proposals, system)
     warnings = _warnings(report, source, system)
+    if report["optimal"]["tau2"] and longest_window > 1 and report["observations"] > MATRIX_LIMIT:
+        warnings.append(
+            "With so many observations, the optimal proposal's figures are rough: they take the "
+            "window's noise to be correlated as one step's is."
+        )
     return {"warnings": warnings, "recommended": recommended, "verdict": verdict}
 
 
@@ -46,9 +55,11 @@ def _proposals(report: dict[str, Any], system: System, longest_window: int) -> l
     return [*found, (settings, "the optimal proposal `optimal`", report["optimal"])]
 
 
-def _verdict(report: dict[str, Any], proposals: list[tuple]) -> tuple[dict[str, Any], str]:
+def _verdict(
+    report: dict[str, Any], proposals: list[tuple], system: System
+) -> tuple[dict[str, Any], str]:
     particles, target, local = report["particles"], report["target_weight"], report["local"]
-    given = f"With {particles:,} particles"
+    given = f"With {particles:,} particle{'s' * (particles > 1)}"
     for settings, name, numbers in proposals:
         if numbers["log10_particles_lasting"] <= math.log10(particles):
             return settings, (
@@ -69,6 +80,10 @@ def _verdict(report: dict[str, Any], proposals: list[tuple]) -> tuple[dict[str, 
         )
     if best["log10_particles_lasting"] <= _WITHIN_REACH:
         text += f" To keep it going, start from {power_of_ten(best['log10_particles_lasting'])}."
+    if system.settings.observations.correlation != "none":
+        steerable = system.dynamics.noise is not None and system.operator is identity
+        name = "iewpf" if steerable and system.dynamics.grid.state_size > DENSE_LIMIT else "enkf"
+        return {"filter.name": name}, f"{text} Local filters need independent errors: use `{name}`."
     if local["radius"] is None:
         text += " One place's observations alone would strain a local particle filter."
     elif not local["unlimited"]:
