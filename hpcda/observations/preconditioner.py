@@ -86,7 +86,7 @@ def _tabulate(
     response[(..., *middle)] = 1
     if not covariance.white:
         response = covariance.apply(response.reshape(1, *grid.state_shape)).reshape(response.shape)
-    table = response[0, response[(0, ..., *middle)].argmax()]
+    table = response[0, np.unravel_index(response.argmax(), response.shape)[1]]
     table = table / table[middle]
     for axis, (n, wraps) in enumerate(zip(grid.shape, grid.periodic, strict=True)):
         shifted = np.arange(-n, n + 1) + n // 2
