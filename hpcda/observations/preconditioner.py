@@ -83,7 +83,7 @@ def _tabulate(
     grid = network.grid
     middle = tuple(n // 2 for n in grid.shape)
     response = np.zeros((1, max(len(grid.fields), 1), *grid.shape))
-    response[(..., *middle)] = 1
+    response.reshape(-1, grid.points)[:, np.ravel_multi_index(middle, grid.shape)] = 1
     if not covariance.white:
         response = covariance.apply(response.reshape(1, *grid.state_shape)).reshape(response.shape)
     table = response[0, np.unravel_index(response.argmax(), response.shape)[1]]
