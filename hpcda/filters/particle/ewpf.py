@@ -2,40 +2,30 @@
 
 import math
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from typing import Annotated
 
 import numpy as np
 from annotated_types import Gt, Le, Lt
 
-from hpcda.filters.particle.relaxation import Relaxation
+from hpcda.filters.particle.relaxation import EqualWeights
 from hpcda.filters.window import Window
 from hpcda.numerics import rows
 from hpcda.parallel.ensemble import Ensemble
-from hpcda.types import Array, Fraction, NonNegative, Positive
+from hpcda.types import Array, Fraction, Positive
 
 
 @dataclass(kw_only=True)
-class EWPF(Relaxation):
+class EWPF(EqualWeights):
     """Relax towards the observations, then take a last step that levels the weights.
 
     The share `keep` of the particles reaches one common weight; resampling replaces the rest.
     `mixture_width` and `mixture_share` are a and γ of (5.58), in units of the model noise.
     """
 
-    relaxation: NonNegative = 0.3
-    pull: Literal["auto", "direct", "gain"] = "auto"
     keep: Annotated[float, Gt(0), Le(1)] = 0.8
     mixture_width: Positive = 1e-9
     mixture_share: Annotated[float, Gt(0), Lt(1)] = 1e-9
     resample_below: Fraction = 1.0
-
-    has_likelihood = False
-
-    def forecast(self, ensemble: Ensemble, window: Window) -> None:
-        self.relax(ensemble, window, until=window.end - 1)
-        if window.steps:
-            window.step(ensemble, window.end - 1)
-            window.noise_pending = True
 
     def analyse(self, ensemble: Ensemble, window: Window) -> None:
         if not window.steps:  # no step to steer

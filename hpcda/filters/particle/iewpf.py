@@ -9,31 +9,27 @@ from typing import Literal
 import numpy as np
 
 from hpcda.errors import InputError
-from hpcda.filters.particle.relaxation import Relaxation
+from hpcda.filters.particle.relaxation import EqualWeights
 from hpcda.filters.window import Dynamics, Window
 from hpcda.numerics import rows
 from hpcda.parallel.ensemble import Ensemble
-from hpcda.types import Array, IntArray, NonNegative, Positive
+from hpcda.types import Array, IntArray, Positive
 
 BETA = 0.5
 
 
 @dataclass(kw_only=True)
-class IEWPF(Relaxation):
+class IEWPF(EqualWeights):
     """Relax, then x = f + Kd + √α P^½ξ + √β P^½ν, with each particle's α levelling the weights.
 
     P = (Q⁻¹ + HᵀR⁻¹H)⁻¹ and ν ⟂ ξ. One stage has no ν. α is the `lower` or the `upper` root of
     its equation, or `both`, at random. Moves are held as z, with x = f + Q^½z.
     """
 
-    relaxation: NonNegative = 0.3
-    pull: Literal["auto", "direct", "gain"] = "auto"
     stages: Literal[1, 2] = 2
     beta: Positive | None = None
     #: Left out, `both` for one stage and `lower` for two.
     root: Literal["lower", "upper", "both"] | None = None
-
-    has_likelihood = False
 
     def check(self, dynamics: Dynamics, size: int, longest_window: int) -> None:
         super().check(dynamics, size, longest_window)
@@ -42,12 +38,6 @@ class IEWPF(Relaxation):
 
     def memory(self, size: int, local: int, variables: int, observations: int) -> int:
         return local * (8 * variables + 6 * observations)
-
-    def forecast(self, ensemble: Ensemble, window: Window) -> None:
-        self.relax(ensemble, window, until=window.end - 1)
-        if window.steps:
-            window.step(ensemble, window.end - 1)
-            window.noise_pending = True
 
     def analyse(self, ensemble: Ensemble, window: Window) -> None:
         if not window.steps:  # no step to steer

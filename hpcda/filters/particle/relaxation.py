@@ -21,7 +21,7 @@ class Relaxation(ParticleFilter):
     window and then rises to one.
     """
 
-    relaxation: NonNegative = 1.0
+    relaxation: NonNegative | None = None
     pull: Literal["auto", "direct", "gain"] = "gain"
 
     needs_linear_gaussian = True
@@ -44,15 +44,11 @@ class Relaxation(ParticleFilter):
 
     def relax(self, ensemble: Ensemble, window: Window, until: int) -> None:
         """Take the steps before `until`, and leave their W in `ensemble.carried["cost"]`."""
-        # Between stations Hᵀd is rough, and smooth noise could supply it only at a huge cost.
-        smooth = window.noise.white or window.observations.network.complete
-        direct = self.pull == "direct" or (
-            self.pull == "auto" and window.noise.invertible and smooth
-        )
+        direct, relaxation = self._pull(window)
         shaping = None if direct else window.gain.shaping
         cost = ensemble.carried["cost"] = np.zeros(len(ensemble.ids))
         for step in range(window.start, until):
-            strength = self.relaxation * (2 * (step + 1 - window.start) / window.steps - 1)
+            strength = relaxation * (2 * (step + 1 - window.start) / window.steps - 1)
             if strength <= 0:
                 window.step(ensemble, step)
                 window.add_noise(ensemble, step)
@@ -69,6 +65,32 @@ class Relaxation(ParticleFilter):
                     cost[part] += window.noise.steer(
                         states, direction, draw.part(part), not direct, shaping
                     )
+
+    def _pull(self, window: Window) -> tuple[bool, float]:
+        """Whether the pull is direct, and k."""
+        noise, network = window.noise, window.observations.network
+        if self.relaxation is None:  # where the direct pull does better than the gain's
+            suits = noise.white and network.distinct_points
+        else:  # between stations Hᵀd is rough, and smooth noise supplies it only at a huge cost
+            suits = noise.white or network.complete
+        direct = self.pull == "direct" or (self.pull == "auto" and noise.invertible and suits)
+        usual = 1.0 if not direct else 0.4 if noise.white else 0.1
+        return direct, usual if self.relaxation is None else self.relaxation
+
+
+@dataclass(kw_only=True)
+class EqualWeights(Relaxation):
+    """Relaxes in all steps but the last, whose noise `analyse` chooses to level the weights."""
+
+    pull: Literal["auto", "direct", "gain"] = "auto"
+
+    has_likelihood = False
+
+    def forecast(self, ensemble: Ensemble, window: Window) -> None:
+        self.relax(ensemble, window, until=window.end - 1)
+        if window.steps:
+            window.step(ensemble, window.end - 1)
+            window.noise_pending = True
 
 
 def _direction(states: Array, window: Window, strength: float, solve: bool) -> Array:
