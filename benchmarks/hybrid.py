@@ -33,7 +33,7 @@ class Case:
 
 BOTH = [False, True]
 CASES = {
-    "hard": Case("lorenz96-hard", 0.82, 12, ([7.3, 11, 15], [1.0, 1.03], BOTH), (7.3, 1.02, True)),
+    "hard": Case("lorenz96-hard", 0.82, 12, ([5, 7.3, 11], [1.02, 1.05], BOTH), (15, 1.03, True)),
     "log": Case(
         "lorenz96-log", 0.95, 12, ([7, 11, 16], [1.015, 1.03, 1.05], BOTH), (11, 1.03, False)
     ),
@@ -43,14 +43,14 @@ CASES = {
         15,
         ([11, 15, 22], [1.01, 1.02], BOTH),
         (22, 1.01, False),
-        {"ensemble.size": 20},
+        {"ensemble.size": 20, "ensemble.std": 1},
     ),
     "dense": Case(
         "barotropic-letkf",
         1.05,
         3,
-        ([2, 3, 4], [1.0, 1.05, 1.12], BOTH),
-        (3, 1.05, False),
+        ([2, 3, 4], [1.0, 1.05, 1.1], BOTH),
+        (3, 1.1, True),
         large=True,
     ),
     "sparse": Case(

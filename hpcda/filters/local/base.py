@@ -1,7 +1,6 @@
 """What the local filters share."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -10,16 +9,13 @@ from hpcda.filters.base import Filter
 from hpcda.filters.local import inflation
 from hpcda.filters.local.region import KEPT_PAIRS, Patch, Region
 from hpcda.filters.window import Window
-from hpcda.types import Array, Positive
+from hpcda.types import Array
 
 
-@dataclass(kw_only=True)
 class LocalFilter(Filter):
-    """Analyses each place with the observations within twice `radius`; weights stay equal."""
+    """Analyses each place with the observations within twice its `radius`; weights stay equal."""
 
     smallest_ensemble: ClassVar[int] = 2
-
-    radius: Positive = 4.0
 
     def memory(self, size: int, local: int, variables: int, observations: int) -> int:
         neighbours = 3 * min(KEPT_PAIRS, variables * observations) // 2

@@ -34,6 +34,8 @@ class Hybrid(LocalFilter):
     again after each.
     """
 
+    #: Left out, it is 4; or on a line, where few observations are in reach, 0.3 N up to 12.
+    radius: Positive | None = None
     #: Left out, it adapts to each place and cycle.
     inflation: Positive | None = None
     rotate: bool = True
@@ -57,6 +59,10 @@ class Hybrid(LocalFilter):
             power = self._smooth(ensemble, window, start)
         self._blend(ensemble, window, power)
 
+    def _reach(self, ensemble: Ensemble) -> Reach:
+        widest = 12.0 if len(ensemble.grid.shape) == 1 else 4.0
+        return Reach(self.radius or min(max(0.3 * ensemble.size, 4.0), widest))
+
     def _smooth(self, ensemble: Ensemble, window: Window, start: Array) -> float:
         """Update the window's `start` and run it again, in stages; return the power left over.
 
@@ -70,7 +76,7 @@ class Hybrid(LocalFilter):
             power = 2.0 ** (stage + 1 - self.reruns) / (3 - 2.0 ** (1 - self.reruns))
             trial = Ensemble(ensemble.layout, ensemble.grid, start, ensemble.parameters.copy())
             sampled = window.observations.network.sample(ensemble.states)
-            with localised(trial, window, Reach(self.radius), sampled) as region:
+            with localised(trial, window, self._reach(ensemble), sampled) as region:
                 gaussians = moment_matched(region.observations, region.sampled)
                 split = partial(kalman_only, power=power)
                 update_region(region, window, gaussians, factor, False, split)
@@ -88,7 +94,7 @@ class Hybrid(LocalFilter):
 
     def _blend(self, ensemble: Ensemble, window: Window, power: float) -> None:
         """Take the likelihood to this `power`: by weights where they help, then by the LETKF."""
-        with localised(ensemble, window, Reach(self.radius)) as region:
+        with localised(ensemble, window, self._reach(ensemble)) as region:
             logs = power * region.log_likelihoods()
             terms = np.column_stack([skewness(region.sampled), np.full(len(logs), SKEWED)])
             splits = np.zeros(len(region.block.points))

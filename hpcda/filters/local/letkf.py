@@ -24,6 +24,7 @@ class LETKF(LocalFilter):
     A = I + YᵀY and x ← x̄ + x′ᵀA⁻¹Yᵀd + A^(−½)x′.
     """
 
+    radius: Positive = 4.0
     #: Left out, it adapts to each place and cycle.
     inflation: Positive | None = None
     rotate: bool = False

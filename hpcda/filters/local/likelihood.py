@@ -27,7 +27,7 @@ _INTEGRANDS = np.hstack([_normal(SCALES), *(_FORECASTS * _NODES**order for order
 _VARIANCES = (_FORECASTS * _NODES**2).sum(axis=0)
 #: Added to each observation's variance, as a share of the forecast's. A sharper observation
 #: would be trusted further than a small ensemble's correlations deserve.
-FLOOR = 0.1
+FLOOR = 0.25
 _BATCH = 512
 
 

@@ -28,6 +28,7 @@ class LocalParticles(LocalFilter):
     is raised to a power below 1. That wastes information, but a collapse could not be undone.
     """
 
+    radius: Positive = 4.0
     #: Left out, it adapts to each place and cycle.
     inflation: Positive | None = None
     rotate: bool = True

@@ -49,7 +49,7 @@ def test_skewness_is_in_units_of_chance():
 def test_a_symmetric_forecast_gets_the_letkfs_analysis():
     states, observations = scene(RING, 6, 10)
     states = np.vstack([states, 6 - states])
-    expected = analysed(LETKF(rotate=True), states, observations)
+    expected = analysed(LETKF(radius=4, rotate=True), states, observations)
     np.testing.assert_allclose(analysed(Hybrid(), states, observations), expected, atol=1e-12)
 
 

@@ -141,7 +141,9 @@ def test_an_impossible_observation_leaves_a_living_ensemble(kind):
 
 def rmse(name, size, cycles):
     settings = {"model.size": size, "cycles": cycles, "burn_in": 50, "ensemble.size": 40}
-    summary = hpcda.run("lorenz96-letkf", overrides=settings | {"filter": {"name": name}}).summary
+    summary = hpcda.run(
+        "lorenz96-letkf", overrides=settings | {"filter": {"name": name}, "ensemble.std": 1}
+    ).summary
     return summary["rmse"]
 
 

@@ -1,0 +1,51 @@
+"""Equal bits where a rank sees only some of the observations, or holds no points at all."""
+
+import pytest
+
+import hpcda
+from tests.cases import ring, vortices
+from tests.mpi.test_equal_bits import alone, outcome
+
+pytestmark = pytest.mark.mpi(min_size=3)
+
+
+def wide(name, stations=70, operator="identity", **options):
+    return ring(name, members=9, radius=1.5, **options) | {
+        "model": {"name": "lorenz96", "size": 90},
+        "observations": {"every": 2, "stations": stations, "error_std": 0.7, "operator": operator},
+    }
+
+
+def scalar(name):
+    return ring(name) | {"model": {"name": "linear", "matrix": 0.9}}
+
+
+VARIANTS = {
+    "one station": wide("hybrid", 1, "abs"),
+    "quadrature": wide("hybrid", operator="log-abs"),
+    "single precision": wide("letkf", rotate=True) | {"precision": "float32"},
+    "smoothed tiles": wide("block-pf", block=4, smoothing=0.5),
+    "untapered tiles": vortices("block-pf", block=3, tapered=False),
+    "serial merges": wide("local-pf"),
+    "joint transport": wide("local-transport", pointwise=False),
+    "grouped observations": ring("etkf")
+    | {"observations": {"every": 1, "stations": 2100, "error_std": 3}},
+    **{f"scalar {name}": scalar(name) for name in ("etkf", "hybrid", "block-pf", "local-pf")},
+}
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_the_ranks_leave_no_trace(variant, world):
+    assert outcome(hpcda.run(VARIANTS[variant], comm=world)) == alone(VARIANTS[variant], world)
+
+
+def test_reruns_keep_the_bits_across_a_restart(world, groups, shared_path):
+    experiment = wide("hybrid") | {"parameters": {"forcing": {"std": 0.5}}}
+    experiment["observations"]["every"], experiment["ensemble"]["size"] = 12, 40
+    del experiment["noise"]
+    if world.rank < 2:
+        hpcda.run(experiment, shared_path, groups[1], overrides={"cycles": 2})
+    world.Barrier()
+    resumed = hpcda.run(experiment, shared_path, world, resume=True)
+    assert outcome(resumed) == alone(experiment, world)
+    assert resumed.to_xarray().reruns[-1] > 0
