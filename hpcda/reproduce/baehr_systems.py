@@ -64,7 +64,8 @@ def turbulence(bench: Bench) -> Outcome:
         overrides = {"seed": bench.seed, "cycles": cycles, "observations.file": bench.data}
         return _arrays(hpcda.run("turbulence-pointwise", comm=comm, overrides=overrides))
 
-    results, rows = bench.map(job, [()])[()], []
+    results = bench.map(job, [()])[()]
+    rows: list[dict[str, Any]] = []
     for name, series in sonic_series(results).items():
         clean, noisy, filtered = (
             _high_power(series.steps, values)

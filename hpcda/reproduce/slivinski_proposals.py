@@ -74,7 +74,8 @@ def table5(bench: Bench) -> Outcome:
         experiment = _experiment(bench.seed, variables, size, options)
         return _cycled(bench, comm, experiment, LITERAL if literal else READING)
 
-    cases, literal = bench.size([("ESS", 100)], list(TABLE_5)), ("ESS", 100, "as printed")
+    cases: list[Any] = bench.size([("ESS", 100)], list(TABLE_5))
+    literal: Any = ("ESS", 100, "as printed")
     columns = list(itertools.product(DIMENSIONS, PROPOSALS))
     runs = bench.map(job, [(case, *column) for case in [*cases, literal] for column in columns])
     counts, errors = [], []

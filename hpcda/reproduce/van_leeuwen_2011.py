@@ -45,7 +45,8 @@ def lorenz(bench: Bench) -> Outcome:
     names = bench.size(["paper's", "bootstrap"], list(FILTERS))
     swept = bench.map(scores, itertools.product(CASES, names))
     traces = bench.map(partial(_trace, bench.seed), zip(CASES))
-    rows, claims = [], []
+    rows: list[dict[str, Any]] = []
+    claims = []
     for case in CASES:
         ours, trace = swept[case, "paper's"], traces[case,]
         rows.append(
