@@ -11,7 +11,7 @@ from hpcda.filters.particle.relaxation import EqualWeights
 from hpcda.filters.window import Window
 from hpcda.numerics import rows
 from hpcda.parallel.ensemble import Ensemble
-from hpcda.types import Array, Fraction, Positive
+from hpcda.types import Array, Fraction, IntArray, Positive
 
 
 @dataclass(kw_only=True)
@@ -31,35 +31,37 @@ class EWPF(EqualWeights):
         if not window.steps:  # no step to steer
             return super().analyse(ensemble, window)
         observations, noise, gain = window.observations, window.noise, window.gain
-        cost = ensemble.carried.pop("cost")
+        cost, count = ensemble.carried.pop("cost"), len(ensemble.ids)
 
-        # (5.54): the least −ln w that each particle can reach, and the target C among them.
-        innovations = observations.innovations(ensemble.states)
-        solved = gain.solve(innovations)
-        least = ensemble.collect(cost + rows.dot(innovations, solved) / 2) - ensemble.weights.logs
+        # (5.54): along x = f(x) + αKd, −ln w is least + a(1 − α)², with HKd = d − RS⁻¹d.
+        solved, least, a = np.empty((count, len(observations))), cost.copy(), np.empty(count)
+        for part in ensemble.batches():
+            innovations = observations.innovations(ensemble.states[part])
+            solved[part] = gain.solve(innovations)
+            least[part] += rows.dot(innovations, solved[part]) / 2
+            projected = innovations - observations.errors.apply(solved[part])
+            a[part] = rows.dot(observations.errors.solve(innovations), projected) / 2
+
+        # (5.57): the target C that the share `keep` can reach, and the α that reaches it.
+        least = ensemble.collect(least) - ensemble.weights.logs
         target = np.sort(least)[max(round(self.keep * ensemble.size), 1) - 1]
-        least = least[ensemble.ids]
-        kept = least <= target
+        kept = least[ensemble.ids] <= target
+        gap = np.subtract(target, least[ensemble.ids], out=np.zeros(count), where=kept)
+        alpha = 1 - np.sqrt(np.divide(gap, a, out=np.zeros(count), where=a > 0))
 
-        # (5.57): along x = f(x) + αKd, −ln w is least + a(1 − α)², and HKd = d − RS⁻¹d.
-        projected = innovations - observations.errors.apply(solved)
-        a = rows.dot(observations.errors.solve(innovations), projected) / 2
-        gap = np.subtract(target, least, out=np.zeros_like(a), where=kept)
-        alpha = 1 - np.sqrt(np.divide(gap, a, out=np.zeros_like(a), where=a > 0))
+        # Move to x = f(x) + Q^½z, and weigh by the definition, p(y | x) p(x | x′) / q.
+        for part in ensemble.batches():
+            z = noise.root_transpose(observations.network.spread(alpha[part, None] * solved[part]))
+            random_step, log_proposal = self._mixture(window, ensemble.ids[part])
+            z = z + random_step.reshape(z.shape)
+            ensemble.states[part] += noise.root(z)
+            likelihood = observations.log_likelihood(ensemble.states[part])
+            cost[part] += rows.dot(z, z) / 2 + log_proposal - likelihood
+        ensemble.reweight(np.where(kept, -cost, -np.inf))
 
-        # x = f(x) + Q^½z, so that the transition's −ln p is ½zᵀz.
-        z = noise.root_transpose(observations.network.spread(alpha[:, None] * solved))
-        random_step, log_proposal = self._mixture(ensemble, window)
-        z = z + random_step.reshape(z.shape)
-        ensemble.states += noise.root(z)
-
-        # The weights by their definition, p(y | x) p(x | x′) / q: they come out equal.
-        log_factors = observations.log_likelihood(ensemble.states) - rows.dot(z, z) / 2
-        ensemble.reweight(np.where(kept, log_factors - log_proposal - cost, -np.inf))
-
-    def _mixture(self, ensemble: Ensemble, window: Window) -> tuple[Array, Array]:
+    def _mixture(self, window: Window, ids: IntArray) -> tuple[Array, Array]:
         """(5.58): a step from (1 − γ)U(−a, a) + γN(0, a²), and ln q up to a constant."""
-        size, share, ids = ensemble.grid.state_size, self.mixture_share, ensemble.ids
+        size, share = window.dynamics.grid.state_size, self.mixture_share
         units = 2 * window.draw("mixture uniform", ids).uniform(size) - 1
         tail = window.draw("mixture choice", ids).uniform(1)[:, 0] < share
         units[tail] = window.draw("mixture tail", ids[tail]).normal(size)
