@@ -79,7 +79,7 @@ def _draw_histograms(dimensions: list[int], runs: dict, figure: "Figure") -> Non
     ):
         for selection in KERNELS:
             largest, error = runs[variables, perturbation, selection]
-            axes.hist(largest, 20, (0, 1), alpha=0.55, label=f"{selection}: RMSE {error:.2f}")
+            axes.hist(largest, 20, range=(0, 1), alpha=0.55, label=f"{selection}: RMSE {error:.2f}")
         axes.set_title(f"d = {variables}, perturbation {perturbation}", fontsize="small")
         axes.set_ylim(top=1.35 * axes.get_ylim()[1])
         axes.legend(fontsize="x-small", loc="upper center")
