@@ -33,7 +33,7 @@ class Case:
 
 BOTH = [False, True]
 CASES = {
-    "hard": Case("lorenz96-hard", 0.82, 12, ([5, 7.3, 11], [1.02, 1.05], BOTH), (15, 1.03, True)),
+    "hard": Case("lorenz96-hard", 0.82, 12, ([5, 7.3, 11], [1.02, 1.05], BOTH), (7.3, 1.02, True)),
     "log": Case(
         "lorenz96-log", 0.95, 12, ([7, 11, 16], [1.015, 1.03, 1.05], BOTH), (11, 1.03, False)
     ),
