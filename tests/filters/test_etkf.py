@@ -6,7 +6,7 @@ from tests.filters.local.scenes import CHANNEL, RING, analysed, scene
 
 
 # Fewer observations than members, more, and so many that they are compressed in groups.
-@pytest.mark.parametrize("members, count", [(2, 1), (12, 5), (6, 30), (9, 2500)])
+@pytest.mark.parametrize("members, count", [(2, 1), (20, 5), (6, 30), (9, 2500)])
 @pytest.mark.parametrize("grid", [RING, CHANNEL])
 @pytest.mark.parametrize("rotate", [False, True])
 def test_it_is_the_kalman_update_of_its_own_ensemble(grid, members, count, rotate):

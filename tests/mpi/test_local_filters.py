@@ -28,6 +28,7 @@ VARIANTS = {
     "untapered tiles": vortices("block-pf", block=3, tapered=False),
     "serial merges": wide("local-pf"),
     "joint transport": wide("local-transport", pointwise=False),
+    "transform matrix": ring("etkf", inflation=1.1, rotate=True),
     "grouped observations": ring("etkf")
     | {"observations": {"every": 1, "stations": 2100, "error_std": 3}},
     **{f"scalar {name}": scalar(name) for name in ("etkf", "hybrid", "block-pf", "local-pf")},

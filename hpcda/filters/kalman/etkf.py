@@ -12,6 +12,7 @@ from hpcda.filters.local.letkf import Split, kalman_only, update
 from hpcda.filters.local.likelihood import Gaussians, linearised
 from hpcda.filters.local.region import Patch
 from hpcda.filters.window import Window
+from hpcda.numerics import rows
 from hpcda.observations.observations import Observations
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.parallel.transpose import Transpose
@@ -45,9 +46,14 @@ class ETKF(Filter):
         alarm = inflation.alarms(window, 1)
         with ensemble.transposed() as block:
             states = np.array(block.values.reshape(ensemble.size, -1).T, np.float64, order="C")
-            update(states[None], everything, gaussians, split, self.inflation, alarm)
+            # With a fixed inflation the update is linear, and its matrix is the identity's update.
+            by_matrix = self.inflation is not None and ensemble.size < ensemble.grid.state_size
+            moved = np.eye(ensemble.size) if by_matrix else states
+            update(moved[None], everything, gaussians, split, self.inflation, alarm)
             if self.rotate:
-                inflation.rotation(window, ensemble.size).apply(states)
+                inflation.rotation(window, ensemble.size).apply(moved)
+            if by_matrix:
+                states = rows.multiply(states, moved)
             block.values = states.T.reshape(block.values.shape)
 
 
