@@ -45,5 +45,5 @@ setup(
     package_data={"": ["*.toml", "*.html", "*.css", "*.j2", "*.sh", "*.sbatch", "py.typed"]},
     install_requires=REQUIRED + BUNDLED_MPI,
     extras_require=EXTRAS,
-    entry_points={"console_scripts": ["hpcda = hpcda.cli.main:main"]},
+    entry_points={"console_scripts": ["hpcda = hpcda.cli.main:program"]},
 )

@@ -1,5 +1,5 @@
 import sys
 
-from hpcda.cli.main import main
+from hpcda.cli.main import program
 
-sys.exit(main())
+sys.exit(program())

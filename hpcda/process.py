@@ -1,6 +1,7 @@
 """Settings of the whole process. Light to import, so that they apply before anything slow."""
 
 import atexit
+import ctypes
 import math
 import os
 import signal
@@ -88,3 +89,11 @@ def one_thread() -> Any:
     from threadpoolctl import threadpool_limits
 
     return threadpool_limits(1)
+
+
+def keep_freed_memory() -> None:
+    """Have glibc reuse a cycle's temporary arrays, and not fault in new pages for each."""
+    mallopt = getattr(ctypes.CDLL(None), "mallopt", None)
+    if mallopt and sys.platform == "linux":
+        mallopt(-3, 2**25)  # M_MMAP_THRESHOLD
+        mallopt(-1, 2**27)  # M_TRIM_THRESHOLD

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import io
 import logging
 import sys
@@ -13,7 +14,7 @@ from typing import NoReturn
 from hpcda import __version__
 from hpcda.errors import HpcdaError, InputError, describe, suggest
 from hpcda.parallel.launcher import launched_rank
-from hpcda.process import one_thread
+from hpcda.process import keep_freed_memory, one_thread
 
 #: Each is a module here with `configure(parser)` and `execute(arguments) -> exit status`. It
 #: imports what is slow, or starts MPI, only inside `execute`.
@@ -35,6 +36,15 @@ COMMANDS = {
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def program() -> int:
+    """`main`, in a process that is hpcda's own and can be tuned for it."""
+    keep_freed_memory()
+    gc.set_threshold(50_000)  # imports make many objects and no garbage
+    status = main()
+    gc.freeze()  # so that Python's exit does not sweep them all once more
+    return status
 
 
 def main(argv: Sequence[str] | None = None) -> int:

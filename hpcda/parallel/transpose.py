@@ -34,11 +34,11 @@ class Transpose:
             self.comm.note("from_block", out.nbytes, self.cut)
             parts = self._parts(out)
             received = {rank: np.empty(part.shape, block.dtype) for rank, part in parts.items()}
-            sends = {rank: block[ids] for rank, ids in self.layout.others.items()}
+            sends = {rank: block[_rows(ids)] for rank, ids in self.layout.others.items()}
             self.comm.exchange(sends, received)
             for rank, part in parts.items():
                 part[...] = received[rank]
-            out[..., self.columns] = block[self.layout.ids] if sends else block
+            out[..., self.columns] = block[_rows(self.layout.ids)]
 
     def join(self, results: Array) -> Array:
         """One row for each local column -> one row for each of all columns, on every rank."""
@@ -68,19 +68,25 @@ def fetch_columns(layout: Layout, values: Array, wanted: IntArray) -> Array:
         comm.note("fetch", values.nbytes)
         holders = layout.others
         asked = comm.deal([wanted if rank in holders else None for rank in range(comm.size)])
-        sends = {rank: values[:, want] for rank, want in enumerate(asked) if want is not None}
+        sends = {
+            rank: values.take(want, axis=1) for rank, want in enumerate(asked) if want is not None
+        }
         return _assemble(layout, values.take(wanted, axis=1), sends)
 
 
 def _assemble(layout: Layout, own: Array, sends: dict[int, Array]) -> Array:
     if layout.comm.size == 1:
         return np.ascontiguousarray(own)
-    received = {
-        rank: np.empty((len(ids), *own.shape[1:]), own.dtype) for rank, ids in layout.others.items()
-    }
-    layout.comm.exchange(sends, received)
     block = np.empty((layout.size, *own.shape[1:]), own.dtype)
-    block[layout.ids] = own
+    block[_rows(layout.ids)] = own
+    received = {rank: block[_rows(ids)] for rank, ids in layout.others.items()}
+    layout.comm.exchange(sends, received)
     for rank, ids in layout.others.items():
-        block[ids] = received[rank]
+        if not isinstance(_rows(ids), slice):
+            block[ids] = received[rank]
     return block
+
+
+def _rows(ids: IntArray) -> slice | IntArray:
+    """Ascending ids as an index: a slice if they are consecutive, which saves a copy."""
+    return slice(ids[0], ids[-1] + 1) if len(ids) and ids[-1] - ids[0] < len(ids) else ids

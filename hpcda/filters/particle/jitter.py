@@ -4,12 +4,12 @@ import numpy as np
 
 from hpcda.filters.window import Window
 from hpcda.numerics import rows
-from hpcda.numerics.jit import kernel
 from hpcda.numerics.moments import column_moments
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.types import Array, IntArray
 
 _WIDEST = 2000  # variables whose covariance is formed
+_ROUNDER = 1.5 * 2.0**32  # adding and subtracting it rounds to multiples of 2⁻²⁰
 
 
 def resample_with_jitter(
@@ -31,9 +31,12 @@ def resample_with_jitter(
     if width <= min(size, _WIDEST):
         root = _coarse_root(bandwidth**2 * ensemble.covariance(values, weights))
         ensemble.resample(ancestors)
-        draws = window.draw("jitter", ensemble.ids).normal(width)
-        _coarsen(draws, duplicated[ensemble.ids])
-        noise = draws @ root  # exact, so BLAS may add in any order
+        copies = np.flatnonzero(duplicated[ensemble.ids])
+        draws = window.draw("jitter", ensemble.ids[copies]).normal(width)
+        draws += _ROUNDER
+        draws -= _ROUNDER
+        noise = np.zeros((len(ensemble.ids), width))
+        noise[copies] = draws @ root  # exact, so BLAS may add in any order
     else:  # C is too large to form, but the weighted anomalies are a square root of it
         block = ensemble.transpose(width).to_block(values)
         mean = column_moments(block, weights, width)[:, 0]
@@ -63,13 +66,4 @@ def _coarse_root(covariance: Array) -> Array:
         values, vectors = np.linalg.eigh(covariance)
         root = (vectors * np.sqrt(np.maximum(values, 0))).T
     unit = np.ldexp(1.0, np.frexp(np.sqrt(variances))[1] - 22)
-    return np.rint(root / unit) * unit
-
-
-@kernel()
-def _coarsen(draws: Array, wanted: Array) -> None:
-    """Round to multiples of 2⁻²⁰, and zero the rows that are not wanted."""
-    for i in range(len(draws)):
-        row, unit = draws[i], wanted[i] * 2.0**-20
-        for j in range(len(row)):
-            row[j] = np.rint(row[j] * 2.0**20) * unit
+    return np.ascontiguousarray(np.rint(root / unit) * unit)
