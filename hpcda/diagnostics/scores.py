@@ -86,20 +86,21 @@ def crps(block: Array, weights: Array, truth: Array) -> Array:
     real, whole = (np.float32, np.int32) if 2**7 <= mask < 2**10 else (np.float64, np.int64)
     keys, out = np.empty(block.shape[::-1], real), np.empty((block.shape[1], 2))
     bits = keys.view(whole)
-    _tag(block, mask, keys, bits)
-    keys.sort()
+    _tag(block, mask, 2 ** (8 * bits.itemsize - 1) - 1, keys, bits)
+    bits.sort()
     _integrate(block, weights, np.asarray(truth, np.float64), mask, bits, out)
     return out
 
 
 @kernel()
-def _tag(block: Array, mask: int, keys: Array, bits: Array) -> None:
+def _tag(block: Array, mask: int, magnitude: int, keys: Array, bits: Array) -> None:
     for j in range(len(keys)):
         key, tagged, origin = keys[j], bits[j], block[0, j]
         for i in range(len(block)):
             key[i] = min(max(block[i, j] - origin, -1e38), 1e38)
         for i in range(len(block)):
-            tagged[i] = tagged[i] & ~mask | i
+            # With a negative float's magnitude flipped, the bits sort as integers.
+            tagged[i] = (tagged[i] ^ (magnitude if tagged[i] < 0 else 0)) & ~mask | i
 
 
 @kernel()
@@ -114,10 +115,10 @@ def _integrate(
             member = np.uint64(min(order[i] & mask, last))
             error, weight = block[member, j] - target, weights[member]
             above = error > 0
-            score += 2 * weight * error * (above - cumulative - weight / 2)
+            score += weight * error * (above - 0.5 * weight - cumulative)
             cumulative += weight
             below += 0.0 if above else weight
-        out[j, 0], out[j, 1] = score, below
+        out[j, 0], out[j, 1] = 2 * score, below
 
 
 def observation_ranks(ensemble: Ensemble, observations: Observations) -> IntArray:

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from hpcda.numerics.jit import kernel
-from hpcda.types import Array
+from hpcda.types import Array, IntArray
 
 
 def flatten(batch: Array) -> Array:
@@ -39,6 +39,15 @@ def solve_cholesky(lower: Array, batch: Array) -> Array:
     out = np.array(batch, dtype=np.float64, order="C")
     _solve_cholesky(_matrix(lower), out)
     return out
+
+
+@kernel()
+def add_to(batch: Array, chosen: IntArray, increments: Array) -> None:
+    """`batch[chosen] += increments[:, :n]`, in one pass."""
+    for i in range(len(chosen)):
+        row, increment = batch[chosen[i]], increments[i]
+        for j in range(len(row)):
+            row[j] += increment[j]
 
 
 @kernel(fastmath={"reassoc"})

@@ -135,12 +135,13 @@ class Ensemble:
         flat = rows.flatten(self.states)
         return np.hstack([flat, self.parameters]) if self.parameters.shape[1] else flat
 
-    def shift(self, increments: Array) -> None:
-        """Add `increments`, laid out as `augmented`."""
+    def shift(self, increments: Array, chosen: IntArray | None = None) -> None:
+        """Add `increments`, laid out as `augmented`, to the `chosen` local rows or to all."""
         flat = rows.flatten(self.states)
+        chosen = np.arange(len(flat)) if chosen is None else chosen
         if self.parameters.shape[1]:
-            self.parameters += increments[:, flat.shape[1] :]
-        flat += increments[:, : flat.shape[1]]
+            self.parameters[chosen] += increments[:, flat.shape[1] :]
+        rows.add_to(flat, chosen, np.ascontiguousarray(increments))
 
     @contextmanager
     def transposed(self, granule: int = 1) -> Iterator[Block]:

@@ -112,7 +112,7 @@ def test_the_iewpfs_weights_come_out_equal(options):
     [({"stages": 1, "root": "lower"}, 0.037), ({"stages": 1}, 0.078), ({"beta": 0.25}, 0.055)],
 )
 def test_the_iewpfs_spread_on_a_random_walk(options, variance):
-    """The Kalman filter's variance is 0.052. The values are a separate prototype's."""
+    """The Kalman filter's variance is 0.052. The values come from a separate implementation."""
     experiment = {
         "cycles": 50,
         "burn_in": 20,

@@ -35,8 +35,7 @@ def resample_with_jitter(
         draws = window.draw("jitter", ensemble.ids[copies]).normal(width)
         draws += _ROUNDER
         draws -= _ROUNDER
-        noise = np.zeros((len(ensemble.ids), width))
-        noise[copies] = draws @ root  # exact, so BLAS may add in any order
+        ensemble.shift(draws @ root, copies)  # exact, so BLAS may add in any order
     else:  # C is too large to form, but the weighted anomalies are a square root of it
         block = ensemble.transpose(width).to_block(values)
         mean = column_moments(block, weights, width)[:, 0]
@@ -50,7 +49,7 @@ def resample_with_jitter(
             )
         noise = np.empty((len(ensemble.ids), width))
         ensemble.transpose(width).from_block(block, noise)
-    ensemble.shift(noise)
+        ensemble.shift(noise)
 
 
 def _coarse_root(covariance: Array) -> Array:
