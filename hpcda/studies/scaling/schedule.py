@@ -6,6 +6,8 @@ from time import perf_counter
 
 import numpy as np
 
+from hpcda.numerics.resampling import systematic
+from hpcda.numerics.weights import normalise
 from hpcda.parallel.layout import even_bounds, even_owners
 from hpcda.parallel.migration import plan
 from hpcda.studies.scaling.trace import Event, Trace
@@ -121,7 +123,7 @@ class Schedule:
         if phase in ("diagnostics", "io"):
             return "repeated work", everyone
         if phase == "weights" and self._reduced:
-            return "repeated work", everyone * self.growth
+            return "repeated work", everyone
         return "analysis" if phase == "weights" else phase, self._particles
 
     def _operation(self, event: Event) -> Iterator[Step]:
@@ -154,6 +156,17 @@ class Schedule:
             if operation == "allgather":
                 self._columns = None
             yield Collective(operation, size * (self.growth if by_member else 1))
+            if by_member and self.growth > 1:
+                yield self._weigh()
+
+    def _weigh(self) -> Work:
+        """What every rank does with the weights of the larger ensemble, timed at that size."""
+        rng = np.random.default_rng(0)
+        systematic(normalise(np.zeros(2))[0].values, rng)  # the first call may compile
+        logs = rng.standard_normal(len(self._owners))
+        began = perf_counter()
+        systematic(normalise(logs)[0].values, rng)
+        return Work("repeated work", np.full(self.ranks, perf_counter() - began))
 
     def _plan(self, ancestors: IntArray) -> Work:
         """Make the real plan, keep its routes, and charge every rank for making it."""
