@@ -37,11 +37,16 @@ fi
 
 set +e
 status=75
-if [[ -z $warned$cancelled ]]; then
+for attempt in 1 2 3; do
+    [[ -z $warned$cancelled ]] || break
+    began=$SECONDS
     "${launch[@]}" "${hpcda[@]}" run "$@" &
     launcher=$!
     while kill -0 $launcher 2> /dev/null; do wait $launcher; done  # a trap cuts a wait short
     wait $launcher
     status=$?
-fi
+    # MPI now and then aborts while it starts: soon, and with a status that hpcda never gives.
+    [[ ! $status =~ ^(0|1|2|75)$ ]] && ((SECONDS - began < 60)) || break
+    echo "hpcda: launch $attempt of 3 ended early, with status $status." >&2
+done
 exit $status

@@ -128,7 +128,20 @@ def test_a_single_run_and_an_array_of_seeds(folder):
 def test_srun_without_the_librarys_plugin_is_caught(folder):
     wrong = shlex.join(["srun", "--mpi=none", "-n2", *HPCDA, "run", "lorenz63-sir"])
     right = shlex.join([*HPCDA, "doctor"])
-    job = slurm("sbatch", "--parsable", "-n2", "-olog.out", f"--wrap={right} && {wrong}")
+    # Twice, because MPICH now and then aborts as it starts, which the doctor rightly reports.
+    steps = f"--wrap={{ {right} || {right}; }} >doctor.out 2>&1 && {wrong}"
+    job = slurm("sbatch", "--parsable", "-n2", "-olog.out", steps)
     assert outcome(job) == ["FAILED"] and not (folder / "runs").exists()
     log = (folder / "log.out").read_text()
-    assert re.search(r"ok +srun .* work together", log) and log.count("world of one") == 1
+    assert re.search(r"ok +srun .* work together", (folder / "doctor.out").read_text())
+    assert log.count("world of one") == 1
+
+
+def test_a_launch_that_aborts_as_it_starts_is_tried_again(folder):
+    python = folder.parent / "python"
+    fails_once = 'if [ "$3" = run ] && mkdir tried; then exit 142; fi'
+    python.write_text(f'#!/bin/sh\n{fails_once}\nexec {shlex.quote(sys.executable)} "$@"\n')
+    python.chmod(0o755)
+    Path("site.toml").write_text(f"python = '{python}'\n")
+    (job,) = submit(steered(folder, cycles=1), "--out", "one", "--tasks", 1)
+    assert outcome(job) == ["COMPLETED"] and (folder / "tried").exists()
