@@ -19,7 +19,7 @@ _ADDED = (*_COUNTED, "log_likelihood")
 
 @dataclass
 class Totals:
-    #: Over all cycles, and over those after the burn-in.
+    #: Counts over all cycles, with the burn-in's scores; and the scores after the burn-in.
     every: dict[str, float] = field(default_factory=dict)
     scored: dict[str, float] = field(default_factory=dict)
     #: Seconds by phase, bytes and messages: means over the ranks.

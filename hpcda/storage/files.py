@@ -8,7 +8,7 @@ from pathlib import Path
 
 import h5py
 
-from hpcda.errors import RunError
+from hpcda.errors import InputError, RunError
 from hpcda.types import Array
 
 FORMAT_VERSION = 1
@@ -25,6 +25,17 @@ def writing(path: Path) -> Iterator[None]:
             f"cannot write {path}: {cause}. What was saved before is intact: mend the cause and "
             "start again (for `hpcda run`, with --resume)."
         ) from error
+
+
+@contextmanager
+def output_folder(path: Path) -> Iterator[None]:
+    """Make the folder that `--out` names. If that or a first write in it fails, it is bad input."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        yield
+    except OSError as error:
+        cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+        raise InputError(f"cannot write in {path}: {cause}. Choose another --out.") from None
 
 
 def sync(path: Path) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 from hpcda.errors import InputError
 from hpcda.storage.claim import Claim
-from hpcda.storage.files import replacing, write_atomically, writing
+from hpcda.storage.files import output_folder, replacing, write_atomically, writing
 from hpcda.storage.journal import Parts, Piece
 from hpcda.storage.results import Header, open_raw, resize_results, write_results
 from hpcda.storage.transaction import Overlay, amending, creating, log_of, recover
@@ -28,14 +28,8 @@ class RunFolder:
 
     def take(self) -> None:
         """Claim the folder. This shows now, and not after hours of work, that it can be written."""
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
+        with output_folder(self.path):
             self.claim.take()
-        except OSError as error:
-            cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
-            raise InputError(
-                f"cannot write in {self.path}: {cause}. Choose another --out."
-            ) from None
         recover(self.results)
 
     def holds_run(self) -> bool:

@@ -11,7 +11,7 @@ from typing import Any
 from tabulate import tabulate
 
 from hpcda.errors import InputError
-from hpcda.storage.files import write_atomically
+from hpcda.storage.files import output_folder, write_atomically
 
 Rows = Sequence[Mapping[str, Any]]
 
@@ -21,13 +21,8 @@ def make_room(folder: Path, names: Iterable[str], overwrite: bool) -> None:
     for name in names:
         if (folder / name).exists() and not overwrite:
             raise InputError(f"{folder / name} exists. Use --overwrite, or choose another --out.")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
+    with output_folder(folder):
         tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise InputError(
-            f"cannot write in {folder}: {error.strerror}. Choose another --out."
-        ) from None
 
 
 def label(value: Any) -> str:
