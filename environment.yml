@@ -8,14 +8,17 @@ dependencies:
   - mpich
   - petsc4py
   - annotated-types
+  - cftime
   - h5netcdf>=1.7
   - h5py>=3.7
   - jinja2
   - llvmlite
   - matplotlib>=3.7
   - mpi4py>=3.1
+  - netcdf4
   - numba>=0.60
   - numpy>=1.24
+  - pandas>=2.1
   - pot
   - pydantic>=2.5
   - pyfftw>=0.13
@@ -26,7 +29,6 @@ dependencies:
   - xarray
   # For the tests
   - hypothesis
-  - netcdf4
   - pytest
   - pytest-mpi
   - pytest-xdist

@@ -10,14 +10,17 @@ HERE = Path(__file__).parent
 
 REQUIRED = [
     "annotated-types",
+    "cftime",
     "h5netcdf>=1.7",
     "h5py>=3.7",
     "jinja2",
     "llvmlite",
     "matplotlib>=3.7",
     "mpi4py>=3.1",
+    "netcdf4",
     "numba>=0.60",
     "numpy>=1.24",
+    "pandas>=2.1",
     "pot",
     "pydantic>=2.5",
     "pyfftw>=0.13",
@@ -30,7 +33,7 @@ REQUIRED = [
 BUNDLED_MPI = [] if os.environ.get("HPCDA_SITE_MPI") else ["mpich"]
 EXTRAS = {
     "petsc": ["petsc4py"],
-    "test": ["hypothesis", "netcdf4", "pytest", "pytest-mpi", "pytest-xdist", "pyyaml"],
+    "test": ["hypothesis", "pytest", "pytest-mpi", "pytest-xdist", "pyyaml"],
     "lint": ["import-linter==2.18", "mypy==2.5.0", "ruff==0.17.8", "types-tabulate", "types-tqdm"],
 }
 

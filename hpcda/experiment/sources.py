@@ -33,6 +33,10 @@ class Batch:
     observations: Observations
     truth: Array | None = None
 
+    def where(self, row: int) -> str:
+        """Names one of the `records` for a message."""
+        return f"observation {row + 1} of step {self.step}"
+
 
 class Source(ABC):
     cycles: int

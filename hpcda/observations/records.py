@@ -26,6 +26,8 @@ class Clock:
     start: float | datetime
     dt: float
     seconds_per_step: float | None = None
+    #: CF's name of the calendar in which dates are counted.
+    calendar: str = "proleptic_gregorian"
 
     def model_time(self, step: int) -> float:
         return (0.0 if isinstance(self.start, datetime) else self.start) + step * self.dt

@@ -62,7 +62,7 @@ def time_attributes(header: Header) -> dict[str, str]:
     if not (isinstance(clock.start, datetime) and clock.seconds_per_step):
         return {"units": "1"}
     since = f"seconds since {clock.start.replace(tzinfo=None).isoformat(' ')}"
-    return {"standard_name": "time", "units": since, "calendar": "proleptic_gregorian"}
+    return {"standard_name": "time", "units": since, "calendar": clock.calendar}
 
 
 def write_results(

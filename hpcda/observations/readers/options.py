@@ -28,6 +28,8 @@ class FileOptions:
     missing_values: tuple[float, ...] = (-888888.0, -99999.0, -9999.0, -999.0)
     #: The highest incoming flag that is accepted: by default 3 in DART's files, else 0.
     max_flag: float | None = None
+    #: The flags, numbers or words, that are accepted, in place of `max_flag` or a convention.
+    good_flags: tuple[float | str, ...] = ()
     duplicates: Literal["drop", "keep"] = "drop"
     #: The kinds (or fields) to read; all of them if empty.
     kinds: tuple[str, ...] = ()

@@ -86,8 +86,6 @@ def _along(table: Table, role: str, grid: Grid, axis: int) -> Array:
     given, size, periodic = table.columns[role], grid.shape[axis], grid.periodic[axis]
     position = given
     if role in table.physical or role not in ("x", "y", "z"):
-        if table.units.get(role, "").lower().startswith("rad") and role in ("lon", "lat"):
-            given = np.degrees(given)
         points = np.asarray(grid.coordinates[grid.axes[axis]], dtype=float)
         position = snap(_interpolate(given, points, periodic, role == "lon"))
     if periodic:

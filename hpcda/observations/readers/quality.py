@@ -12,6 +12,7 @@ from hpcda.observations.readers.places import locate
 from hpcda.observations.readers.steps import fractional_steps
 from hpcda.observations.readers.table import (
     LABELS,
+    REJECTED,
     SELECT,
     WIDE,
     Table,
@@ -19,6 +20,7 @@ from hpcda.observations.readers.table import (
     convert_labels,
     plain,
 )
+from hpcda.observations.readers.units import in_model_units
 from hpcda.observations.records import Clock, Fate, Records
 from hpcda.types import Array
 
@@ -32,6 +34,7 @@ _FILL = (9.9e36, 1e37)
 def screen(table: Table, options: FileOptions, grid: Grid, clock: Clock) -> Records:
     """One file's rows with their fates. Steps are left fractional, for `merge` to round."""
     table = _masked(_selected(_lengthened(table), options), options)
+    table = in_model_units(table, options, grid)
     columns = table.columns
     step = fractional_steps(table, options, clock)
     place, field = locate(table, options, grid)
@@ -43,7 +46,13 @@ def screen(table: Table, options: FileOptions, grid: Grid, clock: Clock) -> Reco
     fate = np.full(len(table), Fate.USED, np.int8)
     fate[_evaluated(table, options)] = Fate.EVALUATED
     fate[np.isinf(place).any(axis=1)] = Fate.OFF_GRID
-    if "flag" in columns:
+    good = options.good_flags or (table.good_flags if options.max_flag is None else None)
+    if REJECTED in columns:
+        fate[columns[REJECTED]] = Fate.FLAGGED
+    if "flag" in columns and good is not None:
+        accepted = np.any([equals(columns["flag"], flag) for flag in good], axis=0)
+        fate[~accepted] = Fate.FLAGGED
+    elif "flag" in columns:
         highest = table.max_flag if options.max_flag is None else options.max_flag
         fate[columns["flag"] > highest] = Fate.FLAGGED
     complete = np.isfinite(value) & np.isfinite(error_std) & np.isfinite(step)

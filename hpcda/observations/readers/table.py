@@ -20,6 +20,10 @@ MAX_ROWS = 10_000_000
 
 #: Columns of words. `time` holds numbers or dates, and all the others numbers.
 LABELS = ("field", "kind", "evaluate")
+#: The role of a column of booleans: rows that the file's own convention rejects as flagged.
+REJECTED = "rejected"
+#: Roles that give a row's time, alone or together.
+TIME_ROLES = ("time", "date", "year", "month", "day", "day_of_year", "hour", "minute", "second")
 #: In a wide table each field has a column of its own, whose role is this plus the field's name.
 WIDE = "value of "
 #: The role of a column that `select` tests is this plus its name.
@@ -59,6 +63,13 @@ class Table:
     max_flag: float = 0
     #: Which of x, y and z are values of the model's coordinates rather than grid points.
     physical: frozenset[str] = frozenset()
+    #: The file's own name for each role, and the convention that it was read by, for `check`.
+    names: dict[str, str] = field(default_factory=dict)
+    convention: str = ""
+    #: The flags, numbers or words, that the file's convention accepts. If None, `max_flag` rules.
+    good_flags: tuple[float | str, ...] | None = None
+    #: What the user should know about this file. Any stage may add a sentence.
+    warnings: list[str] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.columns["time"])
