@@ -39,13 +39,17 @@ LARGEST_STATE = 2**31 - 1  # variables
 
 @dataclass(frozen=True)
 class System:
-    """An experiment's parts. `resolved` is its settings with every default filled in, as JSON."""
+    """An experiment's parts. `resolved` is its settings with every default filled in, as JSON.
+
+    Any stage of preparation may append to `warnings` a sentence that the user should see.
+    """
 
     experiment: Experiment
     dynamics: Dynamics
     filter: Filter
     operator: Operator
     resolved: dict[str, Any]
+    warnings: list[str] = dataclasses.field(default_factory=list)
 
     @property
     def settings(self) -> Settings:

@@ -85,6 +85,7 @@ class CheckpointSettings:
     seconds: Positive = 60.0
     keep: Annotated[int, Ge(2)] = 2
     budget: Positive | None = None
+    peer_timeout: Positive = 240.0
 
 
 @dataclass(frozen=True, kw_only=True)
