@@ -88,7 +88,7 @@ def _with_noise(system: System, step: int, records: Records) -> Records:
 class Files(Source):
     """One cycle for each model step at which the files have an observation."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, comm: Communicator | None = None) -> None:
         self._system = system
         self._last: Batch | None = None
         name, settings, dynamics = system.experiment.name, system.settings, system.dynamics

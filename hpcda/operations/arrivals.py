@@ -27,6 +27,8 @@ class Arrival:
     strays: int
     #: For each file, the number of its rows up to the window's end.
     seen: dict[str, int]
+    #: What the user should know about the files.
+    warnings: tuple[str, ...] = ()
 
 
 class Arrivals:

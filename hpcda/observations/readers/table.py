@@ -122,8 +122,8 @@ class Roles:
         self.usual: dict[str, tuple[str, ...]] = dict(_SPELLINGS)
         for axis in grid.coordinates:
             self.usual.setdefault(axis_role(axis), (axis,))
-        if len(grid.shape) < 3:  # then z is more likely a height or a geopotential
-            del self.usual["z"]
+        if len(grid.shape) < 3 and "z" not in grid.coordinates:
+            del self.usual["z"]  # it is more likely a height or a geopotential
         known = {plain(role): role for role in self.usual}
         self.chosen = {"value": options.variable} if options.variable else {}
         for role, name in options.columns.items():
