@@ -1,12 +1,12 @@
 """How much memory a rank will need, and how much there is."""
 
 import contextlib
-import os
 import resource
 from pathlib import Path
 
 from hpcda.errors import InputError
 from hpcda.experiment.assembly import System
+from hpcda.experiment.limits import available
 
 _INTERPRETER = 250e6  # bytes for Python, NumPy, Numba and MPI
 
@@ -20,19 +20,6 @@ def needed(system: System, observations: int, ranks: int) -> float:
     numbers += 2 * local * variables * (settings.smoother.lag if settings.smoother else 0)
     numbers += 10 * size + 30 * variables + 20 * observations
     return _INTERPRETER + 8.0 * numbers
-
-
-def available() -> float:
-    """The bytes that this node's ranks may use together."""
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    with contextlib.suppress(OSError, ValueError):
-        limits.append(int(os.environ.get("SLURM_MEM_PER_NODE", "")) * 2**20 or limits[0])
-    with contextlib.suppress(OSError):
-        group = Path(Path("/proc/self/cgroup").read_text().rpartition("::/")[2].strip())
-        for level in (group, *group.parents):
-            with contextlib.suppress(OSError, ValueError):
-                limits.append(int((Path("/sys/fs/cgroup") / level / "memory.max").read_text()))
-    return min(limits)
 
 
 def require(system: System, observations: int, ranks: int, ranks_on_node: int) -> None:
