@@ -8,6 +8,7 @@ dependencies:
   - mpich
   - petsc4py
   - annotated-types
+  - cf-units
   - cftime
   - h5netcdf>=1.7
   - h5py>=3.7

@@ -10,6 +10,7 @@ HERE = Path(__file__).parent
 
 REQUIRED = [
     "annotated-types",
+    "cf-units",
     "cftime",
     "h5netcdf>=1.7",
     "h5py>=3.7",

@@ -20,6 +20,8 @@ class FileOptions:
     thin: Count = 1
     #: Multiplies the file's values, truths and errors, to bring them to the model's units.
     scale: Positive = 1.0
+    #: The file's units for a column or a field, in place of those it states; "" ignores them.
+    units: dict[str, str] = field(default_factory=dict)
     #: Needed only where the file itself leaves these open.
     decimal: Literal[".", ","] | None = None
     date_format: str | None = None
