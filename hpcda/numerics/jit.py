@@ -10,6 +10,8 @@ from typing import IO, Any, TypeVar, cast
 import numba
 from numba.core.caching import FunctionCache
 
+from hpcda.numerics import ingredients
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PATIENCE = 60.0  # seconds to wait for another process's compilation
@@ -19,9 +21,11 @@ class _SharedCache(FunctionCache):
     """Numba's disk cache, made safe for many ranks: one compiles, the others wait and load.
 
     A cache that is unreadable, unwritable or on a full disk only costs a compilation.
+    An entry serves only while nothing that was compiled into it has changed.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, dispatcher: Any) -> None:
+        function, self._dispatcher = dispatcher.py_func, dispatcher
         super().__init__(function)
         self._lock_path = Path(self.cache_path) / f"{function.__module__}.{function.__name__}.lock"
         self._held: IO[bytes] | None = None
@@ -44,6 +48,9 @@ class _SharedCache(FunctionCache):
         with contextlib.suppress(OSError):
             super().save_overload(signature, compiled)
         self._unlock()
+
+    def _index_key(self, signature: Any, codegen: Any) -> tuple[Any, ...]:
+        return (*super()._index_key(signature, codegen), ingredients.digest(self._dispatcher))
 
     def _lock(self, mode: int) -> None:
         self._unlock()
@@ -73,7 +80,7 @@ def kernel(**options: Any) -> Callable[[Function], Function]:
     def compile_lazily(function: Function) -> Function:
         dispatcher = numba.njit(**{"error_model": "numpy", **options})(function)
         with contextlib.suppress(RuntimeError):  # Numba found nowhere to write
-            dispatcher._cache = _SharedCache(function)
+            dispatcher._cache = _SharedCache(dispatcher)
         return cast(Function, dispatcher)
 
     return compile_lazily
