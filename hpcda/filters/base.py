@@ -3,6 +3,7 @@
 from typing import ClassVar
 
 from hpcda.filters.window import Dynamics, Window
+from hpcda.observations.observations import Observations
 from hpcda.parallel.ensemble import Ensemble
 
 
@@ -31,6 +32,11 @@ class Filter:
 
     def check(self, dynamics: Dynamics, size: int, longest_window: int) -> None:
         """Raise `InputError` if the filter cannot run with this model and `size` members."""
+
+    def check_window(
+        self, dynamics: Dynamics, size: int, steps: int, observations: Observations
+    ) -> None:
+        """Raise `InputError` if a window is past the filter's limits. Asked before the run."""
 
     def memory(self, size: int, local: int, variables: int, observations: int) -> int:
         """Roughly how many numbers a rank holds at the peak, with `local` of `size` members."""

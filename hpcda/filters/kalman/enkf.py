@@ -12,11 +12,15 @@ from hpcda.filters.kalman.ensemble_gain import (
     DENSE_LIMIT,
     dense_memory,
     ensemble_gain,
+    is_wide,
+    require_digits,
 )
+from hpcda.filters.local import extreme
 from hpcda.filters.local.region import KEPT_PAIRS, Reach, localised
-from hpcda.filters.window import Window
+from hpcda.filters.window import Dynamics, Window
 from hpcda.numerics import rows
 from hpcda.observations.gain import CHOLESKY_LIMIT
+from hpcda.observations.observations import Observations
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.types import Array, Positive
 
@@ -37,6 +41,16 @@ class EnKF(Filter):
     smallest_ensemble: ClassVar[int] = 2
     takes_correlated_errors = True
 
+    def check_window(
+        self, dynamics: Dynamics, size: int, steps: int, observations: Observations
+    ) -> None:
+        small = _is_small(size, dynamics.grid.state_size, len(observations))
+        if not (small or observations.errors.independent):
+            raise InputError(
+                f"filter 'enkf' takes correlated errors for at most {DENSE_LIMIT:,} variables and "
+                f"{CHOLESKY_LIMIT:,} observations. The filters 'ewpf' and 'iewpf' take any number."
+            )
+
     def memory(self, size: int, local: int, variables: int, observations: int) -> int:
         held = local * (5 * variables + 7 * observations)
         if _is_small(size, variables, observations):
@@ -45,6 +59,7 @@ class EnKF(Filter):
 
     def analyse(self, ensemble: Ensemble, window: Window) -> None:
         observations, grid = window.observations, ensemble.grid
+        self.check_window(window.dynamics, ensemble.size, window.steps, observations)
         radius = self.radius or default_radius(ensemble.size, grid)
         if self.inflation is None:
             widen_if_lost(ensemble, window, radius)
@@ -63,10 +78,15 @@ class EnKF(Filter):
         observations, variables = window.observations, ensemble.grid.state_size
         gain = ensemble_gain(ensemble, ensemble.augmented(), observations, radius)
         before = ensemble.moments(ensemble.augmented())[1]
-        ensemble.shift(rows.multiply(innovations, gain.transposed()))
-
         # The diagonal of HK = I − RS⁻¹ counts the directions fitted.
-        fitted = 1 - observations.errors.apply(np.linalg.inv(gain.total)).diagonal()
+        if radius is None and is_wide(gain.total, observations.errors):
+            transposed, fitted = _gain_from_members(ensemble, observations)
+        else:
+            require_digits(gain.total, observations.errors)
+            transposed = gain.transposed()
+            fitted = 1 - observations.errors.apply(np.linalg.inv(gain.total)).diagonal()
+        ensemble.shift(rows.multiply(innovations, transposed))
+
         fitted = np.maximum(fitted, 1e-12) @ gain.taper
         fitted[variables:] = fitted[:variables].mean()
         values = ensemble.augmented()
@@ -77,11 +97,6 @@ class EnKF(Filter):
     def _point_by_point(
         self, ensemble: Ensemble, window: Window, innovations: Array, radius: float
     ) -> None:
-        if not window.observations.errors.independent:
-            raise InputError(
-                f"filter 'enkf' takes correlated errors for at most {DENSE_LIMIT:,} variables and "
-                f"{CHOLESKY_LIMIT:,} observations. The filters 'ewpf' and 'iewpf' take any number."
-            )
         with localised(ensemble, window, Reach(radius)) as region:
             std = region.observations.errors.std[:, None]
             predicted = np.array(region.observations.operator(region.sampled.T).T, order="C")
@@ -107,16 +122,32 @@ class EnKF(Filter):
         anomalies, seen_t = _anomalies(states).swapaxes(1, 2), seen.swapaxes(1, 2)
         gram = seen @ seen_t if count < size else seen_t @ seen
         total = gram + np.eye(min(count, size))
+        trace = np.trace(gram, axis1=1, axis2=2)
+        wide = np.flatnonzero((trace > extreme.EXTREME) & np.isfinite(trace))
+        total[wide] = np.eye(min(count, size))  # these may be singular, and are done again below
         if count < size:
             transposed = np.linalg.solve(total, seen @ anomalies)
         else:
             transposed = seen @ np.linalg.solve(total, anomalies)
+        for point in wide:
+            transposed[point] = extreme.transposed_gain(seen[point], anomalies[point])[0]
         before = states.var(axis=2)
         states = states + transposed.swapaxes(1, 2) @ innovations
 
         fitted = _directions(gram)[:, None]
         factor = inflation_factor(self.inflation, fitted, size, before, states.var(axis=2))
         return states + (factor[..., None] - 1) * (states - states.mean(axis=2, keepdims=True))
+
+
+def _gain_from_members(ensemble: Ensemble, observations: Observations) -> tuple[Array, Array]:
+    """The untapered Kᵀ and HK's diagonal, without forming S. Every rank takes all the members."""
+    root = np.linalg.cholesky(observations.errors.apply(np.eye(len(observations))))
+    seen, anomalies = (
+        _anomalies(np.array(ensemble.collect(values).T, np.float64, order="C"))
+        for values in (observations.predict(ensemble.states), ensemble.augmented())
+    )
+    transposed, fitted = extreme.transposed_gain(np.linalg.solve(root, seen), anomalies.T)
+    return np.linalg.solve(root.T, transposed), fitted
 
 
 def _is_small(size: int, variables: int, observations: int) -> bool:

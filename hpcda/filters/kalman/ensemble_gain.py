@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcda.errors import InputError
+from hpcda.errors import CycleError, InputError
 from hpcda.numerics import rows
 from hpcda.numerics.correlation import gaspari_cohn
 from hpcda.numerics.grid import Grid
+from hpcda.observations.errors import Errors
 from hpcda.observations.gain import CHOLESKY_LIMIT
 from hpcda.observations.observations import Observations
 from hpcda.observations.operators import identity
@@ -15,6 +16,9 @@ from hpcda.parallel.ensemble import Ensemble
 from hpcda.types import Array
 
 DENSE_LIMIT = 1000  # variables
+# Multiples of an error, above which the rounding in `Ensemble.covariance` begins to show.
+_WIDE = 1e4
+_SINGULAR = 1e-12  # the least eigenvalue of S's correlations with which a solve keeps any use
 
 
 @dataclass(frozen=True)
@@ -42,11 +46,7 @@ def ensemble_gain(
     """
     size, grid, network = ensemble.size, ensemble.grid, observations.network
     count, width, variables = len(observations), values.shape[1], grid.state_size
-    if count > CHOLESKY_LIMIT:
-        raise InputError(
-            f"this filter forms the covariance of one time's observations, so it takes at most "
-            f"{CHOLESKY_LIMIT:,} and not {count:,}. The filters 'enkf' and 'letkf' take any number."
-        )
+    require_few(count)
     equal, unbias = np.full(size, 1 / size), size / (size - 1)
     if observations.operator is identity:
         covariance = unbias * ensemble.covariance(values, equal)
@@ -75,6 +75,32 @@ def log_gaussian(vectors: Array, covariance: Array) -> Array:
     lower = np.linalg.cholesky(covariance)
     constant = np.log(lower.diagonal()).sum() + len(lower) * np.log(2 * np.pi) / 2
     return -rows.dot(vectors, rows.solve_cholesky(lower, vectors)) / 2 - constant
+
+
+def is_wide(total: Array, errors: Errors) -> bool:
+    """Whether the spread in S = HPHᵀ + R dwarfs some observation's error."""
+    return bool((total.diagonal() > (_WIDE * errors.std) ** 2).any())
+
+
+def require_digits(total: Array, errors: Errors) -> None:
+    """Stop where R is lost in the rounding of S = HPHᵀ + R, and S is singular without it."""
+    if not (is_wide(total, errors) and np.isfinite(total).all()):
+        return
+    spread = np.sqrt(total.diagonal())
+    if np.linalg.eigvalsh(total / spread / spread[:, None])[0] < _SINGULAR:
+        raise CycleError(
+            f"the ensemble's spread is {(spread / errors.std).max():.1e} times an observation's "
+            "error, which is too much for this filter's covariances. Look for a wild member in "
+            "ensemble.start or a unit slip in the errors, or use the filter 'letkf'."
+        )
+
+
+def require_few(count: int) -> None:
+    if count > CHOLESKY_LIMIT:
+        raise InputError(
+            f"this filter forms the covariance of one time's observations, so it takes at most "
+            f"{CHOLESKY_LIMIT:,} and not {count:,}. The filters 'enkf' and 'letkf' take any number."
+        )
 
 
 def require_small(grid: Grid, what: str, instead: str) -> None:

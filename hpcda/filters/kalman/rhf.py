@@ -14,11 +14,13 @@ from hpcda.numerics.jit import kernel
 from hpcda.numerics.neighbours import CellList
 from hpcda.observations.network import Network
 from hpcda.observations.observations import Observations
+from hpcda.observations.operators import identity
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.types import Array, IntArray, Positive
 
 _GROUP = 2**19  # numbers, or pairs of an observation and a point, in a group of observations
 _EVERYWHERE = 1e12  # a radius at which the taper is 1
+_WIDE = 1e3  # errors between the outermost members, from which no member need be near the value
 
 
 @dataclass(kw_only=True)
@@ -28,6 +30,9 @@ class RHF(Filter):
     The prior there has the mass 1/(N + 1) between neighbouring members and in each Gaussian
     tail. The members move to the posterior's quantiles, in their order. The likelihood is only
     evaluated at the members, so any operator and error law will do.
+
+    A likelihood far narrower than the members' range falls between them. Such an observation, if
+    it is of the state itself, takes the Kalman update.
     """
 
     #: Left out, it follows from the ensemble's size, and there is none if N > n.
@@ -96,11 +101,27 @@ def _assimilate(
     slopes, increments = np.empty((2, sampled.shape[1]))
     with np.errstate(all="ignore"):  # the operator may be undefined for some members
         for j, prior in enumerate(sampled):
-            logs = law.log_density((group.values[j] - group.operator(prior[:, None])) / std[j])
-            gained = rank_histogram_update(prior, prior.argsort(), logs.ravel(), slopes, increments)
+            order = prior.argsort()
+            if group.operator is identity and prior[order[-1]] - prior[order[0]] > _WIDE * std[j]:
+                gained = _kalman_update(prior, group.values[j], std[j], slopes, increments)
+            else:
+                logs = law.log_density((group.values[j] - group.operator(prior[:, None])) / std[j])
+                gained = rank_histogram_update(prior, order, logs.ravel(), slopes, increments)
             if gained > 0:
                 for target in targets:
                     _regress(*target, j, slopes, increments, gained)
+
+
+def _kalman_update(
+    prior: Array, value: float, error: float, slopes: Array, increments: Array
+) -> float:
+    """As `rank_histogram_update`, for a Gaussian prior and a Gaussian error."""
+    anomalies = prior - prior.mean()
+    squares = (anomalies**2).sum()
+    kept = error**2 / (error**2 + squares / (len(prior) - 1))
+    increments[:] = (1 - kept) * (value - prior.mean()) + (math.sqrt(kept) - 1) * anomalies
+    slopes[:] = anomalies / squares
+    return 1 - kept
 
 
 @kernel()

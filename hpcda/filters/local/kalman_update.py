@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hpcda.filters.local.extreme import EXTREME
 from hpcda.filters.local.particle_update import second_order_transform
 from hpcda.numerics.jit import kernel
 from hpcda.numerics.tridiagonal import (
@@ -35,6 +36,7 @@ def kalman_update(
     `innovations`, times √(`power`·`taper`·`precisions`/(N − 1)). Given uneven `roots` of weights,
     the point's states and its Y first undergo the particle transform together, so that their
     covariances still agree. Returns each point's degrees of freedom for signal, tr(I − A⁻¹).
+    That is −1 where YᵀY is `EXTREME`: such a point has had only the particle transform.
 
     A^(−½) = I − Σₛ wₛ YᵀY (YᵀY + s)⁻¹ = I − Σₛ wₛ Yᵀ(YYᵀ + s)⁻¹Y, so the work is done among the
     members or among the observations, whichever are fewer. The first shift is 1, which gives A⁻¹.
@@ -77,6 +79,12 @@ def kalman_update(
         else:
             np.dot(rows.T, rows, gram)
             np.dot(misfit[:count], rows, pull)
+        trace = 0.0
+        for i in range(order):
+            trace += gram[i, i]
+        if EXTREME < trace < np.inf:
+            signal[point] = -1
+            continue
         tridiagonalise(gram, bands, work)
         signal[point] = factorise(bands, order, pivots)
         reflect(gram, pull, False)

@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcda.filters.local import inflation
+from hpcda.filters.local import extreme, inflation
 from hpcda.filters.local.base import LocalFilter, each_patch
 from hpcda.filters.local.kalman_update import kalman_update
 from hpcda.filters.local.likelihood import Gaussians, linearised
+from hpcda.filters.local.particle_update import second_order_transform
 from hpcda.filters.local.region import Patch, Reach, Region, localised
 from hpcda.filters.window import Window
 from hpcda.parallel.ensemble import Ensemble
-from hpcda.types import Array, Positive
+from hpcda.types import Array, IntArray, Positive
 
 
 @dataclass(kw_only=True)
@@ -75,15 +76,36 @@ def update(
     alarms: Array,
 ) -> None:
     """Update `states`, `(points, fields, N)`, and inflate them by `factor`, or else adaptively."""
-    seen = *patch.pairs, gaussians.anomalies, gaussians.precisions, gaussians.innovations
     if factor is not None:
-        kalman_update(states, *seen, np.zeros(len(states), np.int64), split.power, split.roots)
+        _kalman(states, patch, gaussians, np.zeros(len(states), np.int64), split.power, split.roots)
         inflation.inflate(states, factor)
         return
     # To widen the forecast is to narrow the errors by as much, and widen the analysis.
     scale = inflation.prior_scale(patch.total(gaussians.evidence), alarms)
     column = np.searchsorted(inflation.BETWEEN_SCALES[: gaussians.precisions.shape[1] - 1], scale)
     limit = inflation.spreads(states)
-    signal = kalman_update(states, *seen, column, split.power * scale**2, split.roots)
+    signal = _kalman(states, patch, gaussians, column, split.power * scale**2, split.roots)
     factors = scale * inflation.sampling_factor(signal, states.shape[2])
     inflation.inflate_within(states, factors, limit)
+
+
+def _kalman(
+    states: Array, patch: Patch, gaussians: Gaussians, column: IntArray, power: Array, roots: Array
+) -> Array:
+    """`kalman_update`, and then the slower algebra at the points that it could not do."""
+    anomalies, precisions, innovations = gaussians[:3]
+    signal = kalman_update(
+        states, *patch.pairs, anomalies, precisions, innovations, column, power, roots
+    )
+    for point in (signal < 0).nonzero()[0]:
+        pairs = slice(*patch.start[point : point + 2])
+        near = patch.index[pairs]
+        precision = power[point] * patch.taper[pairs] * precisions[near, column[point]]
+        scale = np.sqrt(precision / (states.shape[2] - 1))
+        seen, misfit = scale[:, None] * anomalies[near], scale * innovations[near, column[point]]
+        if len(roots) and roots[point].min() < roots[point].max():
+            second_order_transform(seen, roots[point])
+            mean = seen.mean(axis=1)
+            seen, misfit = seen - mean[:, None], misfit - mean
+        signal[point] = extreme.transform(states[point], seen, misfit)
+    return signal

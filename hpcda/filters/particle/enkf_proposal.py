@@ -12,11 +12,14 @@ from hpcda.filters.kalman.ensemble_gain import (
     dense_memory,
     ensemble_gain,
     log_gaussian,
+    require_digits,
+    require_few,
     require_small,
 )
 from hpcda.filters.particle.base import ParticleFilter
 from hpcda.filters.window import Dynamics, Window
 from hpcda.numerics import rows
+from hpcda.observations.observations import Observations
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.types import Positive
 
@@ -45,6 +48,12 @@ class EnKFProposal(ParticleFilter):
                 "singular. The filter 'optimal' takes any."
             )
 
+    def check_window(
+        self, dynamics: Dynamics, size: int, steps: int, observations: Observations
+    ) -> None:
+        if steps:
+            require_few(len(observations))
+
     def memory(self, size: int, local: int, variables: int, observations: int) -> int:
         matrices = 2 * dense_memory(variables, observations)
         return local * (8 * variables + 4 * observations) + matrices
@@ -63,7 +72,9 @@ class EnKFProposal(ParticleFilter):
         radius = self.radius or default_radius(ensemble.size, grid)
         gain = ensemble_gain(ensemble, forecast, replace(observations, errors=errors), radius)
         seen = network.sample(noise).T
-        transposed = np.linalg.solve(gain.total + network.sample(seen), gain.cross + seen)
+        total = gain.total + network.sample(seen)
+        require_digits(total, errors)
+        transposed = np.linalg.solve(total, gain.cross + seen)
 
         # (5.23) and (5.24): μ = f + Kd, and Σ = (I − KH)Q(I − KH)ᵀ + KRKᵀ.
         pull = rows.multiply(observations.innovations(ensemble.states), transposed)

@@ -11,6 +11,7 @@ from hpcda.filters.window import Dynamics, Window
 from hpcda.models.base import Model, provides
 from hpcda.numerics import rows
 from hpcda.observations.gain import CHOLESKY_LIMIT
+from hpcda.observations.observations import Observations
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.types import Array, Count, IntArray
 
@@ -43,6 +44,12 @@ class Implicit(ParticleFilter):
                 "use the filter 'optimal' or 'iewpf'."
             )
 
+    def check_window(
+        self, dynamics: Dynamics, size: int, steps: int, observations: Observations
+    ) -> None:
+        if steps > 1 and not dynamics.estimated:  # else it takes one particle at a time
+            _jacobian_size(len(observations), steps, dynamics.grid.state_size)
+
     def memory(self, size: int, local: int, variables: int, observations: int) -> int:
         jacobians = min(max(_BATCH, 50 * variables * observations), JACOBIAN_LIMIT)
         return local * (6 * variables + 6 * observations) + 4 * jacobians
@@ -58,7 +65,8 @@ class Implicit(ParticleFilter):
         if window.steps == 1:
             return optimal_last_step(ensemble, window)
         dynamics, origins = window.dynamics, ensemble.carried.pop("origin")
-        count = 1 if dynamics.estimated else max(_BATCH // _jacobian_size(window), 1)
+        sizes = len(window.observations), window.steps, dynamics.grid.state_size
+        count = 1 if dynamics.estimated else max(_BATCH // _jacobian_size(*sizes), 1)
         log_factors = np.empty(len(origins))
         for first in range(0, len(origins), count):
             part = slice(first, first + count)
@@ -160,9 +168,9 @@ def _times(jacobian: Array, vectors: Array) -> Array:
     return (jacobian @ vectors[..., None])[..., 0]
 
 
-def _jacobian_size(window: Window) -> int:
-    count = len(window.observations)
-    size = count * max(window.steps * window.dynamics.grid.state_size, count)
+def _jacobian_size(count: int, steps: int, variables: int) -> int:
+    """The numbers in one particle's G, for `count` observations. Too many are refused."""
+    size = count * max(steps * variables, count)
     if size > JACOBIAN_LIMIT or count > CHOLESKY_LIMIT:
         raise InputError(
             f"filter 'implicit' takes at most {CHOLESKY_LIMIT:,} observations at a time, and "

@@ -11,11 +11,14 @@ from hpcda.filters.kalman.ensemble_gain import (
     dense_memory,
     ensemble_gain,
     log_gaussian,
+    require_digits,
+    require_few,
     require_small,
 )
 from hpcda.filters.particle.base import ParticleFilter
 from hpcda.filters.window import Dynamics, Window
 from hpcda.numerics import rows
+from hpcda.observations.observations import Observations
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.types import Array
 
@@ -39,6 +42,12 @@ class Optimal(ParticleFilter):
             require_small(dynamics.grid, "filter.span = 'window'", "filter.span = 'last-step'")
             if size < 2:
                 raise InputError("filter.span = 'window' needs ensemble.size of 2 or more.")
+
+    def check_window(
+        self, dynamics: Dynamics, size: int, steps: int, observations: Observations
+    ) -> None:
+        if steps and self.span == "window":
+            require_few(len(observations))
 
     def memory(self, size: int, local: int, variables: int, observations: int) -> int:
         matrices = dense_memory(variables, observations) if self.span == "window" else 0
@@ -83,6 +92,7 @@ def optimal_last_step(ensemble: Ensemble, window: Window) -> None:
 def _whole_window(ensemble: Ensemble, window: Window, noise: Array) -> None:
     observations = window.observations
     gain = ensemble_gain(ensemble, rows.flatten(noise), observations)
+    require_digits(gain.total, observations.errors)
     ensemble.reweight(log_gaussian(observations.innovations(ensemble.states - noise), gain.total))
     increments = rows.multiply(_perturbed_innovations(ensemble, window), gain.transposed())
     ensemble.states += increments.reshape(ensemble.states.shape)

@@ -8,6 +8,8 @@ import numpy as np
 from hpcda.errors import InputError
 from hpcda.filters.particle.base import ParticleFilter
 from hpcda.filters.window import Dynamics, Window
+from hpcda.numerics.covariance import Covariance
+from hpcda.observations.network import Network
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.types import Array, NonNegative
 
@@ -44,7 +46,8 @@ class Relaxation(ParticleFilter):
 
     def relax(self, ensemble: Ensemble, window: Window, until: int) -> None:
         """Take the steps before `until`, and leave their W in `ensemble.carried["cost"]`."""
-        direct, relaxation = self._pull(window)
+        pull = self.pull_for(window.noise, window.observations.network)
+        direct, relaxation = pull == "direct", self.strength(pull, window.noise)
         shaping = None if direct else window.gain.shaping
         cost = ensemble.carried["cost"] = np.zeros(len(ensemble.ids))
         for step in range(window.start, until):
@@ -66,16 +69,27 @@ class Relaxation(ParticleFilter):
                         states, direction, draw.part(part), not direct, shaping
                     )
 
-    def _pull(self, window: Window) -> tuple[bool, float]:
-        """Whether the pull is direct, and k."""
-        noise, network = window.noise, window.observations.network
+    def pull_for(self, noise: Covariance, network: Network) -> str:
+        """The pull, "direct" or "gain", of a window that is observed by this network."""
+        if self.pull != "auto":  # and spare the sort that finds distinct points
+            return self.pull
+        return self._chosen(noise, noise.white and network.distinct_points, network.complete)
+
+    def possible_pulls(self, noise: Covariance) -> set[str]:
+        """The pulls that `auto` would choose for some network."""
+        return {self._chosen(noise, regular, regular) for regular in (False, True)}
+
+    def strength(self, pull: str, noise: Covariance) -> float:
+        """k."""
+        usual = 1.0 if pull == "gain" else 0.4 if noise.white else 0.1
+        return usual if self.relaxation is None else self.relaxation
+
+    def _chosen(self, noise: Covariance, distinct_points: bool, complete: bool) -> str:
         if self.relaxation is None:  # where the direct pull does better than the gain's
-            suits = noise.white and network.distinct_points
+            suits = noise.white and distinct_points
         else:  # between stations Hᵀd is rough, and smooth noise supplies it only at a huge cost
-            suits = noise.white or network.complete
-        direct = self.pull == "direct" or (self.pull == "auto" and noise.invertible and suits)
-        usual = 1.0 if not direct else 0.4 if noise.white else 0.1
-        return direct, usual if self.relaxation is None else self.relaxation
+            suits = noise.white or complete
+        return "direct" if suits and noise.invertible else "gain"
 
 
 @dataclass(kw_only=True)
