@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 _MEMORY = 20  # cycles in the running means
+_STILL = 10  # cycles in a row without spread that draw a warning
+_NEGLIGIBLE = 1e-9  # a forecast's spread, in observation errors, that is only rounding
 
 _COLLAPSED = (
     "the weights have collapsed: one particle keeps taking nearly all of them. Try a local filter "
@@ -12,6 +14,10 @@ _COLLAPSED = (
 _DIVERGED = (
     "the filter has diverged: {evidence}. Try more members, more spread (filter.inflation, "
     "filter.jitter or [noise]), a smaller filter.radius, or --set filter.name=hybrid."
+)
+_NO_SPREAD = (
+    "the ensemble has had no spread for {cycles} cycles: its members are all alike, so the "
+    "observations cannot choose among them. Give it some with ensemble.std or [noise]."
 )
 _OVERCONFIDENT = (
     "the ensemble is overconfident: its error is {ratio:.1f} times its spread. Equal-weight "
@@ -28,7 +34,7 @@ class Health:
     warnings: dict[str, str] = field(default_factory=dict)
 
     def update(self, numbers: Mapping[str, float], size: int, cycle: int, judged: bool) -> None:
-        """Take in one cycle. One that is not `judged`, in the burn-in, raises no warning."""
+        """Take in one cycle. One that is not `judged`, in the burn-in, warns only of no spread."""
         followed = {
             "collapsed": float(size > 2 and numbers["ess"] < 1.5),
             **{k: numbers[k] for k in ("rmse", "spread", "innovation_ratio") if k in numbers},
@@ -39,8 +45,18 @@ class Health:
             memory = count if name.startswith("truth") else min(count, _MEMORY)
             mean = self.means.get(name, 0.0)
             self.means[name] = mean + (value - mean) / memory
+        self._watch_spread(numbers, size, cycle)
         for kind, text in self._findings().items() if judged else ():
             self.warnings.setdefault(kind, f"by cycle {cycle + 1} {text}")
+
+    def _watch_spread(self, numbers: Mapping[str, float], size: int, cycle: int) -> None:
+        # Where one particle has all the weight, the others may still differ from it.
+        alike = numbers["spread"] == 0 and numbers["ess"] > size / 2
+        alike = alike or numbers.get("spread_ratio", 1.0) < _NEGLIGIBLE
+        self.counts["no spread"] = count = self.counts.get("no spread", 0) + 1 if alike else 0
+        if count >= _STILL:
+            text = _NO_SPREAD.format(cycles=count)
+            self.warnings.setdefault("no spread", f"by cycle {cycle + 1} {text}")
 
     def _findings(self) -> dict[str, str]:
         means, found = self.means, {}

@@ -13,8 +13,8 @@ from hpcda.observations.observations import Observations
 from hpcda.observations.records import Fate, Records
 from hpcda.types import Array, IntArray
 
-#: Numbers that only the running totals need.
-FOR_TOTALS = ("truth_mean", "truth_square", "squared_error", "verified")
+#: Numbers that only the running totals and the warnings need.
+FOR_TOTALS = ("truth_mean", "truth_square", "squared_error", "verified", "spread_ratio")
 
 _AGAINST_TRUTH = ("rmse", "forecast_rmse", "crps", "truth_mean", "truth_square")
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -43,7 +43,7 @@ def against_observations(
     count, truth = len(fates), records.truth
     if count < len(truth):
         truth = truth[records.fate <= Fate.EVALUATED]
-    used, evaluated, ratio, squared_error, verified = _departures(
+    used, evaluated, ratio, squared_error, verified, widest = _departures(
         observations.values,
         observations.errors.std,
         truth,
@@ -59,7 +59,11 @@ def against_observations(
         "squared_error": squared_error,
         "verified": verified,
     }
-    return numbers | {"innovation_ratio": ratio} if count else numbers
+    return (
+        numbers | {"innovation_ratio": ratio, "spread_ratio": math.sqrt(widest)}
+        if count
+        else numbers
+    )
 
 
 @kernel()
@@ -96,11 +100,12 @@ def _departures(
     mean: Array,
     variance: Array,
     analysis: Array,
-) -> tuple[int, int, float, float, int]:
+) -> tuple[int, int, float, float, int, float]:
     used = evaluated = verified = 0
-    inliers = outliers = squared_error = 0.0
+    inliers = outliers = squared_error = widest = 0.0
     for j in range(len(values)):
         ratio = (values[j] - mean[j]) ** 2 / (std[j] ** 2 + variance[j])
+        widest = max(widest, variance[j] / std[j] ** 2)
         used += fates[j] == _USED
         evaluated += fates[j] == _EVALUATED
         if fates[j] == _OUTLIER:
@@ -113,4 +118,4 @@ def _departures(
     kept = used + evaluated
     # A stray outlier says nothing of the filter, but a majority of them does.
     ratio = inliers / kept if 2 * kept >= len(values) else (inliers + outliers) / len(values)
-    return used, evaluated, ratio, squared_error, verified
+    return used, evaluated, ratio, squared_error, verified, widest
