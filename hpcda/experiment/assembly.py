@@ -14,9 +14,11 @@ import numpy as np
 
 from hpcda.errors import HpcdaError, InputError, suggest
 from hpcda.experiment import plugins
-from hpcda.experiment.loading import blaming
+from hpcda.experiment.limits import available
+from hpcda.experiment.loading import blaming, normal_name
+from hpcda.experiment.resolved import Table, jsonable, table_of
 from hpcda.experiment.settings import Experiment, Settings
-from hpcda.experiment.validation import arguments, defaults, respell
+from hpcda.experiment.validation import arguments, respell
 from hpcda.filters import FILTERS, TIED_FILTERS
 from hpcda.filters.base import Filter
 from hpcda.filters.window import Dynamics
@@ -50,6 +52,8 @@ class System:
     operator: Operator
     resolved: dict[str, Any]
     warnings: list[str] = dataclasses.field(default_factory=list)
+    #: The model of a twin experiment's truth, where `[truth]` makes it another.
+    true_model: Model | None = None
 
     @property
     def settings(self) -> Settings:
@@ -112,13 +116,20 @@ def assemble(experiment: Experiment) -> System:
             tuple(settings.parameters),
             settings.solver,
         )
-        resolved = _jsonable(vars(settings) | {"model": model_table, "filter": filter_table})
-        system = System(experiment, dynamics, filter_, operator, resolved)
+        resolved = jsonable(settings)
+        resolved.update(model=model_table, filter=filter_table)
+        true_model = None
+        if settings.truth and not settings.observations.file:
+            true_model, true_table = _build_truth(settings, folder, dynamics)
+            if true_table["name"] != model_table["name"]:  # another class has other defaults
+                optional = true_table.keys() - resolved["truth"].keys()
+                resolved["truth"] = Table(true_table | resolved["truth"], optional)
+        system = System(experiment, dynamics, filter_, operator, resolved, true_model=true_model)
         _check_filter(system)
     return system
 
 
-def build_model(table: Mapping[str, Any], folder: Path) -> tuple[Model, dict[str, Any]]:
+def build_model(table: Mapping[str, Any], folder: Path) -> tuple[Model, Table]:
     """The model, and its table with the defaults filled in."""
     model, resolved = _build(table, "model", MODELS, Model, folder)
     if fault := next(description_faults(model), None):
@@ -128,13 +139,26 @@ def build_model(table: Mapping[str, Any], folder: Path) -> tuple[Model, dict[str
     return model, resolved
 
 
+def _build_truth(settings: Settings, folder: Path, dynamics: Dynamics) -> tuple[Model, Table]:
+    with blaming("[truth]"):
+        model, table = build_model(_merged(settings.model, settings.truth), folder)
+    grid, ours = grid_of(model), (dynamics.grid.periodic, dynamics.grid.fields, dynamics.model.dt)
+    if (grid.periodic, grid.fields, model.dt) != ours:
+        raise InputError("[truth] may not change the model's dt, its axes or its fields.")
+    return model, table
+
+
 def _variant(table: Mapping[str, Any], folder: Path, /, **changes: Any) -> Model:
-    return build_model({**table, **changes}, folder)[0]
+    return build_model(_merged(table, changes), folder)[0]
+
+
+def _merged(table: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    return {**table, **respell(changes, table, "model.")}
 
 
 def _build(
     table: Mapping[str, Any], section: str, known: Mapping[str, str], base: type, folder: Path
-) -> tuple[Any, dict[str, Any]]:
+) -> tuple[Any, Table]:
     options = respell(table, ["name"], f"{section}.")
     name = options.pop("name", None)
     kind = plugins.find(name, known, f"{section}.name", folder)
@@ -142,11 +166,15 @@ def _build(
         raise InputError(f"{section}.name = {name!r} is not a subclass of hpcda.{base.__name__}.")
     checked = arguments(kind, options, section, folder)
     try:
+        # A built-in model's constructor may fill a few arrays of this length.
+        if kind.__module__.startswith("hpcda.") and 40 * (checked.get("size") or 0) > available():
+            raise MemoryError
         built = kind(**checked)
     except HpcdaError:
         raise
     except MemoryError:
-        raise InputError(f"[{section}] is too large for this machine's memory.") from None
+        key = f"{section}.size" if "size" in checked else f"[{section}]"
+        raise InputError(f"{key} is too large for this machine's memory.") from None
     except Exception as error:
         raise InputError(
             f"[{section}] was refused by {kind.__name__}: {plugins.locate(error)}"
@@ -154,8 +182,7 @@ def _build(
     # Paths stay as they were written, so that an experiment's folder can move.
     written = respell(options, checked)
     given = {k: written[k] if isinstance(v, Path) else v for k, v in checked.items()}
-    name = name.strip().lower() if isinstance(name, str) and ":" not in name else name
-    return built, {"name": name, **defaults(kind), **given}
+    return built, table_of(kind, given, name=normal_name(name))
 
 
 def _covariance(settings: Settings, grid: Grid, variance: Array) -> Covariance:
@@ -214,15 +241,3 @@ def _check_filter(system: System) -> None:
 
 def _real(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
-
-
-def _jsonable(value: Any) -> Any:
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        value = vars(value)
-    if isinstance(value, Mapping):
-        return {str(key): _jsonable(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_jsonable(item) for item in value]
-    if value is None or isinstance(value, bool | int | float | str):
-        return value
-    return getattr(value, "__qualname__", None) or str(value)

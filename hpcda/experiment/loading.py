@@ -4,7 +4,7 @@ import dataclasses
 import difflib
 import os
 import tomllib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -54,15 +54,21 @@ def load(description: Description, overrides: Mapping[str, Any] | None = None) -
         tables = _overridden(_plain(tables), _plain(overrides))
         settings = construct(Settings, tables, "", folder)
         # A run cut short from the command line is a trial, and is scored on what there is.
-        trial = "cycles" in overrides and "burn_in" not in overrides
+        keys = {key.strip().lower() for key in overrides}
+        trial = "cycles" in keys and "burn_in" not in keys
         if settings.cycles and settings.burn_in >= settings.cycles:
-            known = isinstance(description, Experiment) and "burn_in" not in overrides
+            known = isinstance(description, Experiment) and "burn_in" not in keys
             if not (trial or known):
                 raise InputError(
                     f"burn_in = {settings.burn_in} leaves none of the {settings.cycles} cycles to "
                     "score."
                 )
     return Experiment(settings, tables, name, folder)
+
+
+def normal_name(name: Any) -> Any:
+    """A built-in's name in lower case, without spaces round it. A user's class stays as it is."""
+    return name.strip().lower() if isinstance(name, str) and ":" not in name else name
 
 
 def _read(description: Description) -> tuple[Mapping[str, Any], str, Path]:
@@ -94,20 +100,32 @@ def _plain(value: Any) -> Any:
 
 
 def _overridden(tables: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
-    tables = respell(tables, [field.name for field in dataclasses.fields(Settings)])
-    old = tables.get("filter")
-    if "filter.name" in overrides and isinstance(old, dict):
-        tables["filter"] = old if old.get("name") == overrides["filter.name"] else {}
-    for key, value in overrides.items():
-        *path, last = key.split(".")
+    sections = [field.name for field in dataclasses.fields(Settings)]
+    tables, old = respell(tables, sections), None
+    if isinstance(tables.get("filter"), dict):
+        old = tables["filter"].get(_spelling("name", tables["filter"]))
+    paths = [([part.strip() for part in key.split(".")], value) for key, value in overrides.items()]
+    for path, value in paths:
+        names_filter = [part.lower() for part in path] == ["filter", "name"]
+        if names_filter and normal_name(value) != normal_name(old):
+            tables["filter"] = {}
+    for (*path, last), value in paths:
         table = tables
         for depth, part in enumerate(path, 1):
-            table = table.setdefault(part, {})
+            table = table.setdefault(_spelling(part, sections if depth == 1 else table), {})
             if not isinstance(table, dict):
+                key = ".".join([*path, last])
                 raise InputError(f"cannot set {key}: {'.'.join(path[:depth])} is not a table.")
-        last = next((name for name in table if name.lower() == last), last)
+        last = _spelling(last, table if path else sections)
         if value is None:
             table.pop(last, None)
         else:
             table[last] = value
     return tables
+
+
+def _spelling(key: str, known: Collection[str]) -> str:
+    """The known key that differs from `key` in letter case at most, or else `key`."""
+    if key in known:
+        return key
+    return next((name for name in known if str(name).lower() == key.lower()), key)

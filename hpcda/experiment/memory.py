@@ -1,12 +1,15 @@
 """How much memory a rank will need, and how much there is."""
 
 import contextlib
+import math
 import resource
 from pathlib import Path
 
 from hpcda.errors import InputError
 from hpcda.experiment.assembly import System
 from hpcda.experiment.limits import available
+from hpcda.experiment.loading import blaming
+from hpcda.experiment.twin import network_size
 
 _INTERPRETER = 250e6  # bytes for Python, NumPy, Numba and MPI
 
@@ -19,22 +22,40 @@ def needed(system: System, observations: int, ranks: int) -> float:
     numbers = system.filter.memory(size, local, variables, observations)
     numbers += 2 * local * variables * (settings.smoother.lag if settings.smoother else 0)
     numbers += 10 * size + 30 * variables + 20 * observations
+    if system.true_model:
+        numbers += 30 * math.prod(system.true_model.shape)
+    # A correlation is mirrored at each wall, which doubles its waves along that axis.
+    walls = system.dynamics.grid.periodic.count(False)
+    noise, errors = settings.noise, settings.observations
+    correlated = 2 * bool(noise and noise.correlation != "none") + (errors.correlation != "none")
+    numbers += 4 * correlated * (2**walls - 1) * system.dynamics.grid.points
     return _INTERPRETER + 8.0 * numbers
 
 
 def require(system: System, observations: int, ranks: int, ranks_on_node: int) -> None:
+    """Refuse a run that would not fit. A twin's observations are counted without being built."""
+    size, variables = system.settings.ensemble.size, system.dynamics.grid.state_size
+    if not system.settings.observations.file:
+        with blaming(system.experiment.name):
+            observations = network_size(system)
     need, have = needed(system, observations, ranks), available() / ranks_on_node
     address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
     if address_space != resource.RLIM_INFINITY:
         have = min(have, address_space)
-    if need > have:
-        raise InputError(
-            f"{system.experiment.name}: ensemble.size = {system.settings.ensemble.size:,} with "
-            f"{system.dynamics.grid.state_size:,} variables needs about {need / 1e9:,.1f} GB of "
-            "memory "
-            f"per rank on {ranks}, and there are {have / 1e9:.1f} GB. Use more nodes or fewer "
-            "particles."
+    if need <= have:
+        return
+    advice = "Use more nodes or fewer particles."
+    if needed(system, observations, size) > have:
+        advice = (
+            "Even one member on a rank would not fit: give each rank more memory, or use a "
+            f"smaller [model]{' or [truth]' * bool(system.true_model)}, or fewer observations."
         )
+    raise InputError(
+        f"{system.experiment.name}: ensemble.size = {size:,} with {variables:,} variables "
+        f"{f'and {observations:,} observations ' * bool(observations)}needs about "
+        f"{need / 1e9:,.1f} GB of memory per rank on {ranks}, and there are {have / 1e9:.1f} GB. "
+        f"{advice}"
+    )
 
 
 def peak() -> int:

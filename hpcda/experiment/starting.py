@@ -50,6 +50,11 @@ class Start:
                     f"ensemble.size is {options.size}, but {self.start} has {self.stored} states. "
                     "Set ensemble.std to use them again with perturbations."
                 )
+            if self.stored > options.size:
+                system.warnings.append(
+                    f"{self.start} has {self.stored} states, but ensemble.size is {options.size}: "
+                    f"only the first {options.size} are used."
+                )
 
     def ensemble(self, comm: Communicator) -> Ensemble:
         layout = Layout.even(comm, self.system.settings.ensemble.size)
@@ -93,8 +98,11 @@ class Start:
                 states[...] = stored.read(distinct)[where]
         elif self.start == "climatology":
             states[...] = self.spun_up(model, purpose, ids)
+        elif self.start == "truth":
+            model = self.system.true_model or model
+            states[...] = regrid(self.truth(model), grid_of(model), self.system.dynamics.grid)
         else:
-            states[...] = self.truth(model) if self.start == "truth" else self._constant()
+            states[...] = self._constant()
         if self._scatter:
             self._scatter.add(
                 states, Draw(self.system.dynamics.streams, f"start {purpose}", 0, ids)

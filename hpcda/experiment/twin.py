@@ -1,10 +1,11 @@
 """A twin experiment: observations drawn from a truth run of the model."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
-from hpcda.errors import CycleError, InputError
+from hpcda.errors import CycleError, InputError, suggest
 from hpcda.experiment.assembly import System
 from hpcda.experiment.loading import blaming
 from hpcda.experiment.sources import Batch, Source
@@ -13,9 +14,11 @@ from hpcda.models.base import grid_of
 from hpcda.numerics.random import Draw
 from hpcda.numerics.regrid import refinement, regrid
 from hpcda.observations.network import Network, mesh
-from hpcda.observations.records import Records
+from hpcda.observations.observations import Observations
+from hpcda.observations.readers.table import plain
+from hpcda.observations.records import Fate, Records
 from hpcda.parallel.communicator import Communicator
-from hpcda.types import Array
+from hpcda.types import Array, IntArray
 
 _ONE = np.zeros(1, np.int64)
 
@@ -37,22 +40,15 @@ class Twin(Source):
             if cycles is None or options.error_std is None:
                 key = "cycles" if cycles is None else "observations.error_std"
                 raise InputError(f"{key} is missing: without observations.file, it is needed.")
-            self._model = dynamics.variant(**settings.truth) if settings.truth else dynamics.model
-            self._grid = grid = grid_of(self._model)
-            ours = (dynamics.grid.periodic, dynamics.grid.fields, dynamics.model.dt)
-            if (grid.periodic, grid.fields, self._model.dt) != ours:
-                raise InputError("[truth] may not change the model's dt, its axes or its fields.")
+            self._template, self._fates = observed_in(system)
+        self._model = system.true_model or dynamics.model
+        self._grid = grid = grid_of(self._model)
         self.cycles, self.longest_window = cycles, options.every
-        network = network_of(system)
-        self._true_network = network
+        self._true_network = network = self._template.network
         if grid.shape != dynamics.grid.shape:
             places = network.places * refinement(dynamics.grid, grid)
             self._true_network = Network(grid, places, network.field)
-        self.most_observations = count = len(network)
-        self._template = system.observations(
-            np.zeros(count), network, np.full(count, options.error_std)
-        )
-        self._fates = np.zeros(count, np.int8)
+        self.most_observations = len(network)
         self._truth: Array | None = None
         self._ahead: Array | None = None
 
@@ -105,8 +101,29 @@ class Twin(Source):
         return truth
 
 
+def observed_in(system: System) -> tuple[Observations, Array]:
+    """The observations of each cycle, with zeros for values, and the `Fate` of each."""
+    options, network = system.settings.observations, network_of(system)
+    withheld = _fields_named(system, "evaluate_only")
+    if unobserved := [system.dynamics.grid.fields[n] for n in withheld if n not in network.field]:
+        raise InputError(
+            f"observations.evaluate_only names '{unobserved[0]}', which observations.kinds leaves "
+            "out. List it there too."
+        )
+    fates = np.where(np.isin(network.field, withheld), Fate.EVALUATED, Fate.USED).astype(np.int8)
+    std = np.full(len(network), options.error_std)
+    return system.observations(np.zeros(len(network)), network, std), fates
+
+
+def network_size(system: System) -> int:
+    """The length of `network_of(system)`, found without building it."""
+    options, grid = system.settings.observations, system.dynamics.grid
+    places = options.stations or math.prod(-(-size // options.stride) for size in grid.shape)
+    return places * len(_observed_fields(system))
+
+
 def network_of(system: System) -> Network:
-    """Every field, at every `stride`-th point or at `stations` scattered between the points."""
+    """Each observed field, at every `stride`-th point or at `stations` between the points."""
     options, grid = system.settings.observations, system.dynamics.grid
     if options.stations:
         extent = np.array(grid.shape) - np.logical_not(grid.periodic)
@@ -116,5 +133,26 @@ def network_of(system: System) -> Network:
         places = uniform * extent
     else:
         places = mesh([np.arange(0, size, min(options.stride, size)) for size in grid.shape])
-    fields = np.arange(max(len(grid.fields), 1))
+    fields = _observed_fields(system)
     return Network(grid, np.tile(places, (len(fields), 1)), fields.repeat(len(places)))
+
+
+def _observed_fields(system: System) -> IntArray:
+    every = range(max(len(system.dynamics.grid.fields), 1))
+    return np.array(_fields_named(system, "kinds") or every)
+
+
+def _fields_named(system: System, key: str) -> list[int]:
+    """The numbers of the fields that `observations.kinds` or `evaluate_only` names, ascending."""
+    fields, found = system.dynamics.grid.fields, set()
+    numbers = {plain(field): number for number, field in enumerate(fields)}
+    for name in getattr(system.settings.observations, key):
+        number = fields.index(name) if name in fields else numbers.get(plain(name))
+        if number is None:
+            advice = suggest(name, map(str.lower, fields)) if fields else "This model names none."
+            raise InputError(
+                f"observations.{key}: a twin experiment's kinds are the model's fields, and "
+                f"'{name}' is not one. {advice}"
+            )
+        found.add(number)
+    return sorted(found)

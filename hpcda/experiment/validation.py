@@ -54,9 +54,12 @@ def respell(table: Mapping[str, Any], known: Collection[str], prefix: str = "") 
 
 
 def defaults(kind: Callable[..., Any]) -> dict[str, Any]:
-    """The plain default values of a constructor's arguments."""
-    plain = (bool, int, float, str, type(None))
-    return {k: p.default for k, p in _signature(kind)[0].items() if isinstance(p.default, plain)}
+    """The default values of a constructor's arguments."""
+    found = {k: p.default for k, p in _signature(kind)[0].items() if p.default is not p.empty}
+    for field in dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ():
+        if field.name in found and field.default_factory is not dataclasses.MISSING:
+            found[field.name] = field.default_factory()
+    return found
 
 
 @cache

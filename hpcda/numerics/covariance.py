@@ -1,6 +1,7 @@
 """Covariances of states, applied point by point or by FFT and never as a matrix."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -24,6 +25,8 @@ class Covariance:
     Methods take batches `(k, *grid.state_shape)` of float64 or float32, and a member's bits do
     not depend on the rest of its batch. Fields are independent. `variance` is one number, one
     for each field or, for white noise on a single axis, one for each variable.
+
+    Nothing of a state's size is allocated before the first use, so a run's memory can be checked.
     """
 
     def __init__(
@@ -36,28 +39,42 @@ class Covariance:
         self.grid = grid
         self.white = correlation == "none" or grid.points == 1
         self.variance = _shaped(np.array(variance, float), grid, self.white)
-        self.invertible = bool(np.all(self.variance > 0))
-        #: Q's eigenvalues in `rfftn` layout, where Q is circulant and not white.
-        self.spectrum: Array | None = None
-        self._waves: Waves | None = None
-        self._scale = np.sqrt(self.variance)
-        if not self.white:
-            from hpcda.numerics import covariance_waves
-
-            if not length > 0:
-                raise InputError(f"noise.length must be above 0 for a {correlation} correlation.")
-            self._waves = waves = covariance_waves.Waves(grid, correlation, length)
-            self._scale = self._scale / np.sqrt(waves.diagonal)
-            self.invertible &= waves.invertible
-            if all(grid.periodic) and self.variance.ndim == 0:
-                self.spectrum = self._scale**2 * waves.spectrum
-        self._scale = np.asarray(self._scale)
-        # Kernels see (fields, rows, columns), and one row of scales where all rows are alike.
+        if not (self.white or length > 0):
+            raise InputError(f"noise.length must be above 0 for a {correlation} correlation.")
+        self._correlation, self._length = correlation, length
+        # Kernels see (fields, rows, columns).
         self._layout = (max(len(grid.fields), 1), grid.points // grid.shape[-1], grid.shape[-1])
-        scales = np.broadcast_to(self._scale, grid.state_shape).reshape(self._layout)
-        self._scales = np.array(
-            scales[:, :1] if np.all(scales == scales[:, :1]) else scales, order="C"
-        )
+
+    @cached_property
+    def invertible(self) -> bool:
+        return bool(np.all(self.variance > 0)) and (not self._waves or self._waves.invertible)
+
+    @cached_property
+    def spectrum(self) -> Array | None:
+        """Q's eigenvalues in `rfftn` layout, where Q is circulant and not white."""
+        if self._waves and all(self.grid.periodic) and self.variance.ndim == 0:
+            return self._scale**2 * self._waves.spectrum
+        return None
+
+    @cached_property
+    def _waves(self) -> "Waves | None":
+        if self.white:
+            return None
+        from hpcda.numerics.covariance_waves import Waves
+
+        return Waves(self.grid, self._correlation, self._length)
+
+    @cached_property
+    def _scale(self) -> Array:
+        """D's diagonal, to broadcast against a state."""
+        scale = np.sqrt(self.variance)
+        return np.asarray(scale / np.sqrt(self._waves.diagonal) if self._waves else scale)
+
+    @cached_property
+    def _scales(self) -> Array:
+        """D for the kernels, with one row where all rows are alike."""
+        scales = np.broadcast_to(self._scale, self.grid.state_shape).reshape(self._layout)
+        return np.array(scales[:, :1] if np.all(scales == scales[:, :1]) else scales, order="C")
 
     def apply(self, x: Array) -> Array:
         """Qx."""

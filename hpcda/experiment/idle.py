@@ -1,0 +1,210 @@
+"""Finds the settings that can have no effect in their context, and says why."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator, Mapping
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from hpcda.experiment.assembly import System
+from hpcda.experiment.presets import PRESETS
+from hpcda.experiment.settings import Experiment
+from hpcda.observations.gain import CHOLESKY_LIMIT
+from hpcda.observations.readers.datasets import is_dataset
+from hpcda.observations.readers.options import FileOptions
+from hpcda.text import read_toml
+
+#: Dotted keys, between spaces, and the words that complete "... has no effect".
+Finding = tuple[str, str]
+
+_ALSO_FOR_TWINS = ("error_std", "kinds", "evaluate_only")
+_RELAXING = ("relaxation", "ewpf", "iewpf")
+
+
+def idle_settings(system: System, window: int, observations: int, cycling: bool) -> list[str]:
+    """A sentence for each reason why keys that the user wrote change nothing.
+
+    `window` is the most steps in a cycle, and `observations` the most in one, or 0 if unknown.
+    """
+    findings = (
+        *_source(system, cycling),
+        *_errors_and_noise(system),
+        *_start(system),
+        *_filter(system, window),
+        *_solver(system, window, observations),
+        *_running(system, cycling),
+    )
+    unexplained, sentences = _written(system.experiment), []
+    for keys, reason in findings:
+        if found := [key for key in keys.split() if key in unexplained]:
+            unexplained -= set(found)
+            listed = f"{', '.join(found[:-1])} and {found[-1]} have"
+            sentences.append(f"{listed if found[1:] else f'{found[0]} has'} no effect {reason}.")
+    return sentences
+
+
+def solves_with_gain(system: System, steps: int) -> bool:
+    """Whether the filter solves with S = HQHᵀ + R in a window of so many steps."""
+    options = system.resolved["filter"]
+    name = options["name"]
+    if name == "relaxation":
+        return options["pull"] != "direct"
+    return (
+        name in ("ewpf", "iewpf")
+        or (name == "optimal" and options["span"] == "last-step")
+        or (name == "implicit" and steps == 1)
+    )
+
+
+def _source(system: System, cycling: bool) -> Iterator[Finding]:
+    settings, options = system.settings, system.settings.observations
+    if options.file:
+        keys = ["stride", "stations", "synthetic_cycles"]
+        if not cycling or "window" in settings.cycling:
+            keys.insert(0, "every")
+        yield _under("observations", keys), "with observations.file, which has its own network"
+        return
+    keys = [f.name for f in dataclasses.fields(FileOptions) if f.name not in _ALSO_FOR_TWINS]
+    if isinstance(settings.start_time, datetime):
+        keys = [key for key in keys if key != "calendar"]
+    elif not cycling:
+        keys.append("seconds_per_step")
+    yield (
+        _under("observations", [*keys, "add_noise", "start_at_first"])
+        + " cycling.missing cycling.wait" * cycling,
+        "without observations.file: a twin experiment makes its own observations",
+    )
+    if options.stations:
+        yield "observations.stride", "beside observations.stations"
+    elif system.dynamics.grid.points == 1:
+        yield "observations.stride", "on a model with one point"
+    if settings.cycles and not cycling:
+        yield "observations.synthetic_cycles", "beside cycles"
+
+
+def _errors_and_noise(system: System) -> Iterator[Finding]:
+    options, noise = system.settings.observations, system.settings.noise
+    if options.errors != "student-t":
+        yield "observations.degrees_of_freedom", "unless observations.errors is 'student-t'"
+    if options.correlation == "none":
+        yield "observations.length observations.nugget", "without observations.correlation"
+    if noise and noise.correlation == "none":
+        yield "noise.length", "without noise.correlation"
+    if system.dynamics.grid.points == 1:
+        yield "noise.correlation noise.length observations.length", "on a model with one point"
+    if system.dynamics.noise is None and system.settings.ensemble.std == 0:
+        yield "noise.correlation noise.length", "while noise.variance and ensemble.std are 0"
+
+
+def _start(system: System) -> Iterator[Finding]:
+    start, model = system.settings.ensemble.start, system.resolved["model"]
+    spun_up = start is None or str(start).lower() in ("truth", "climatology")
+    if spun_up or not (isinstance(start, str) and is_dataset(system.experiment.folder / start)):
+        yield "ensemble.variable", "unless ensemble.start is a netCDF or HDF5 file"
+    starting = {"burgers": ["speed", "amplitude", "fronts", "shift_std"], "external": ["spin_up"]}
+    if not spun_up:
+        keys = starting.get(model["name"], [])
+        yield (
+            f"{_under('model', keys)} {_under('truth', keys)}",
+            "unless ensemble.start is 'truth' or 'climatology'",
+        )
+    if model["name"] == "channel" and model["file"] is None:
+        yield "model.variable model.index", "without model.file"
+
+
+def _filter(system: System, window: int) -> Iterator[Finding]:
+    """A user's filter may give its keys any meaning, so only ours are judged."""
+    options, size = system.resolved["filter"], system.settings.ensemble.size
+    name = options["name"]
+    if not _is_built_in(system):
+        return
+    if "resampler" in options:
+        below, above = options["resample_below"], options["resample_above"]
+        acting = "filter.resampler filter.jitter filter.jitter_variance filter.kernel"
+        if below * size < 1 and above == 1:
+            yield acting, "while filter.resample_below is so low that resampling never happens"
+        elif below == 1:
+            yield "filter.resample_above", "while filter.resample_below = 1 resamples every time"
+        elif above * size < 1:
+            yield "filter.resample_below", "while filter.resample_above resamples every time"
+        elif name == "iewpf":
+            yield (
+                f"{acting} filter.resample_below filter.resample_above",
+                "on filter 'iewpf', whose equal weights call for no resampling",
+            )
+    if name in ("ewpf", "iewpf") and window < 3:
+        yield "filter.relaxation filter.pull", "in windows of fewer than 3 steps"
+    if name in _RELAXING and options["relaxation"] == 0:
+        yield "filter.pull", "while filter.relaxation is 0"
+    if name == "implicit" and window < 2:
+        yield "filter.iterations", "in windows of one step, where the minimum is known"
+    if name == "auxiliary" and system.dynamics.noise is None:
+        yield "filter.widen", "without [noise]"
+    if name == "hybrid" and system.dynamics.noise is not None:
+        yield "filter.reruns", "with [noise]: only a perfect model is run again"
+    if name == "block-pf" and not options["tapered"]:
+        yield "filter.radius", "while filter.tapered is false"
+    if system.dynamics.grid.points == 1:
+        yield "filter.radius", "on a model with one point"
+    if name == "pointwise" and system.settings.observations.file:
+        yield "model.timescale", "on filter 'pointwise' with a file: the filter finds its own"
+        yield "noise.variance", "on filter 'pointwise' with a file: the filter finds its own"
+
+
+def _solver(system: System, window: int, observations: int) -> Iterator[Finding]:
+    route, name = system.settings.solver.route, system.resolved["filter"]["name"]
+    iterating = "solver.tolerance solver.max_iterations"
+    # Windows from files differ in length, so some may have one step.
+    shortest = 1 if system.settings.observations.file else window
+    solves = (
+        solves_with_gain(system, shortest) or system.settings.observations.correlation != "none"
+    )
+    if _is_built_in(system) and not solves:
+        yield (
+            f"solver.route {iterating} solver.petsc_options",
+            f"on filter '{name}', which has nothing for [solver] to solve here",
+        )
+    elif route in ("fft", "cholesky"):
+        yield iterating, f"on solver.route = '{route}', which does not iterate"
+    elif route == "auto" and 0 < observations <= CHOLESKY_LIMIT:
+        yield (
+            iterating,
+            f"while solver.route = 'auto' solves for {observations:,} observations directly",
+        )
+
+
+def _running(system: System, cycling: bool) -> Iterator[Finding]:
+    if system.settings.checkpoint.every:
+        yield "checkpoint.seconds", "beside checkpoint.every"
+    if cycling:
+        yield "cycles observations.synthetic_cycles", "on `hpcda cycle`, which runs to --until"
+    else:
+        keys = [str(key).lower() for key in system.settings.cycling]
+        yield _under("cycling", keys), "on `hpcda run`: [cycling] is for `hpcda cycle`"
+
+
+def _is_built_in(system: System) -> bool:
+    return type(system.filter).__module__.startswith("hpcda.filters.")
+
+
+def _under(section: str, keys: Iterable[str]) -> str:
+    return " ".join(f"{section}.{key}" for key in keys)
+
+
+def _written(experiment: Experiment) -> set[str]:
+    """The dotted keys that the user gave. A preset's own values are not theirs to answer for."""
+    name = experiment.name
+    preset = (
+        _dotted(read_toml(PRESETS[name])) if name in PRESETS and not Path(name).is_file() else {}
+    )
+    return {key for key, value in _dotted(experiment.tables).items() if value != preset.get(key)}
+
+
+def _dotted(tables: Mapping[str, Any]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for section, table in tables.items():
+        if isinstance(table, Mapping):
+            found |= {f"{section}.{key}".lower(): value for key, value in table.items()}
+        else:
+            found[section] = table
+    return found

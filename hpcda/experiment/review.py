@@ -1,0 +1,93 @@
+"""Holds the settings against the run's windows, before the first of them is run."""
+
+from collections.abc import Iterator
+from typing import cast
+
+from hpcda.experiment.assembly import System
+from hpcda.experiment.idle import idle_settings, solves_with_gain
+from hpcda.experiment.loading import blaming
+from hpcda.experiment.sources import Files, Source
+from hpcda.experiment.twin import Twin, observed_in
+from hpcda.filters.base import Filter
+from hpcda.filters.particle.relaxation import Relaxation
+from hpcda.observations.gain import FORCED_CHOLESKY_LIMIT, make_gain
+from hpcda.observations.observations import Observations
+from hpcda.observations.records import Fate
+from hpcda.parallel.communicator import Communicator
+
+
+def review(system: System, source: Source) -> None:
+    """Refuse what the filter could not take, name its pull, and warn of settings without effect."""
+    route = system.settings.solver.route
+    if type(system.filter).check_window is not Filter.check_window or route in ("fft", "cholesky"):
+        with blaming(system.experiment.name):
+            for steps, observations in _windows(system, source):
+                _check_limits(system, steps, observations)
+    if isinstance(system.filter, Relaxation) and system.filter.pull == "auto":
+        _name_pull(system, system.filter, source)
+    cycling = not isinstance(source, Files | Twin)
+    system.warnings.extend(
+        idle_settings(system, source.longest_window, source.most_observations, cycling)
+    )
+
+
+def _windows(system: System, source: Source) -> Iterator[tuple[int, Observations]]:
+    """The steps and the observations to assimilate of each window that differs from the last.
+
+    There are none where the files have yet to arrive.
+    """
+    if not system.settings.observations.file:
+        observations, fates = observed_in(system)
+        if not fates.all():
+            yield source.longest_window, observations[fates == Fate.USED]
+    elif isinstance(source, Files):
+        step, last = 0, None
+        for cycle in range(source.cycles):
+            batch = source.batch(cycle, cast(Communicator, None))  # files need no other rank
+            used = batch.records.fate[batch.records.fate <= Fate.EVALUATED] == Fate.USED
+            steps, step, every = batch.step - step, batch.step, batch.observations
+            marks = steps, every.network, used.tobytes(), every.errors.std.tobytes()
+            if used.any() and marks != last:
+                yield steps, every[used]
+            last = marks
+
+
+def _check_limits(system: System, steps: int, observations: Observations) -> None:
+    dynamics, count = system.dynamics, len(observations)
+    system.filter.check_window(dynamics, system.settings.ensemble.size, steps, observations)
+    route = dynamics.solver.route
+    doubtful = route == "fft" or (route == "cholesky" and count > FORCED_CHOLESKY_LIMIT)
+    if doubtful and steps and dynamics.noise and solves_with_gain(system, steps):
+        make_gain(dynamics.noise, observations.network, observations.errors, dynamics.solver)
+
+
+def _name_pull(system: System, filter_: Relaxation, source: Source) -> None:
+    """Put in the resolved settings the pull that `auto` takes, if it is one for all windows."""
+    noise, options = system.dynamics.noise, system.resolved["filter"]
+    assert noise is not None
+    networks = [observations.network for _, observations in _windows(system, source)]
+    pulls = [filter_.pull_for(noise, network) for network in networks]
+    # Any network may come where files are yet to arrive, and an outlier leaves a gap in one.
+    if not networks:
+        possible = filter_.possible_pulls(noise)
+    elif system.settings.observations.outlier:
+        possible = {*pulls, *(filter_.pull_for(noise, network[1:]) for network in networks)}
+    else:
+        possible = set(pulls)
+    if len(possible) > 1:
+        options.aliases += [("pull", pull) for pull in pulls[:1]]  # a shorter run had only that
+        system.warnings.append(
+            "filter.pull = 'auto' may be 'direct' in some of these windows and 'gain' in others, "
+            "as their observations differ. Set filter.pull to have one pull throughout."
+        )
+        return
+    options["pull"] = pull = possible.pop()
+    options.aliases.append(("pull", "auto"))
+    if networks and filter_.relaxation is not None:
+        untold = Relaxation(pull="auto")
+        other = untold.pull_for(noise, networks[0])
+        if other != pull and filter_.relaxation == untold.strength(other, noise):
+            system.warnings.append(
+                f"filter.relaxation = {filter_.relaxation:g} is the default of the '{other}' pull, "
+                f"but giving it makes filter.pull = 'auto' choose '{pull}'. Set filter.pull too."
+            )
