@@ -6,6 +6,8 @@ import sys
 from hpcda.cli import options
 from hpcda.parallel.launcher import forgo_mpi
 
+_MOST_PREVIEWED = 40  # files of a cycling experiment, whose archive may hold years of them
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     options.add_experiment(parser)
@@ -20,13 +22,20 @@ def execute(arguments: argparse.Namespace) -> int:
     from hpcda.experiment.assembly import assemble
     from hpcda.experiment.driver import prepare
     from hpcda.experiment.loading import load
+    from hpcda.experiment.sources import Files
+    from hpcda.operations.arrivals import Arrivals
     from hpcda.operations.cycling import is_cycling, prepare_cycling
     from hpcda.operations.planning import try_model
-    from hpcda.operations.windows import Windows
+    from hpcda.operations.windows import FileWindows, Windows
 
     system = assemble(load(arguments.experiment, options.overrides(arguments)))
     start, source = (prepare_cycling if is_cycling(system) else prepare)(system, arguments.ranks, 1)
-    for warning in (*source.warnings, *try_model(system, start)):
+    files, unread = source.files if isinstance(source, Files) else (), 0
+    warnings = source.warnings
+    if isinstance(source, FileWindows):
+        reading, unread = Arrivals(source.system, source.schedule).preview(_MOST_PREVIEWED)
+        files, warnings = reading.files, (*warnings, *reading.warnings)
+    for warning in (*warnings, *try_model(system, start)):
         print(f"hpcda: warning: {warning}", file=sys.stderr)
     need = memory.needed(system, source.most_observations, arguments.ranks)
     model, filter_ = (system.resolved[part]["name"] for part in ("model", "filter"))
@@ -40,4 +49,10 @@ def execute(arguments: argparse.Namespace) -> int:
     if source.most_observations:
         print(f"  observations  up to {source.most_observations:,} in a cycle")
     print(f"  memory        about {need / 1e6:,.0f} MB per rank, with --ranks {arguments.ranks}")
+    if files:
+        from hpcda.cli.understood import describe_files
+
+        print(*describe_files(files, system.dynamics.clock), sep="\n")
+    if unread:
+        print(f"{unread:,} more files, between these, were not read.")
     return 0

@@ -6,20 +6,24 @@ import os
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hpcda.errors import InputError
 from hpcda.experiment.assembly import System
 from hpcda.experiment.settings import LONGEST_WINDOW
+from hpcda.experiment.sharing import shared
 from hpcda.numerics.random import Draw
-from hpcda.observations.errors import Law
+from hpcda.observations.errors import Errors, Law
 from hpcda.observations.network import Network
 from hpcda.observations.observations import Observations
-from hpcda.observations.readers import read_observations
-from hpcda.observations.records import Clock, Fate, Records
+from hpcda.observations.records import Fate, Origins, Records
 from hpcda.parallel.communicator import Communicator
 from hpcda.types import Array
+
+if TYPE_CHECKING:
+    from hpcda.observations.readers.reading import Reading
 
 
 @dataclass(frozen=True)
@@ -32,9 +36,12 @@ class Batch:
     #: Those records that are to be used or evaluated, in their order.
     observations: Observations
     truth: Array | None = None
+    origins: Origins | None = None
 
     def where(self, row: int) -> str:
-        """Names one of the `records` for a message."""
+        """Names one of the `records` for a message: by its file and line, if it has them."""
+        if self.origins:
+            return self.origins.where(row)
         return f"observation {row + 1} of step {self.step}"
 
 
@@ -61,10 +68,14 @@ class Source(ABC):
         pass
 
 
-def batch_of(system: System, step: int, records: Records, last: Batch | None = None) -> Batch:
+def batch_of(
+    system: System,
+    step: int,
+    records: Records,
+    last: Batch | None = None,
+    origins: Origins | None = None,
+) -> Batch:
     """The batch of one step's `records`. It reuses the `last` one's network where it can."""
-    if system.settings.observations.add_noise:
-        records = _with_noise(system, step, records)
     alive = records[records.fate <= Fate.EVALUATED]
     network = last.observations.network if last else None
     if not (
@@ -73,41 +84,56 @@ def batch_of(system: System, step: int, records: Records, last: Batch | None = N
         and np.array_equal(network.field, alive.field)
     ):
         network = Network(system.dynamics.grid, alive.place, alive.field)
-    return Batch(step, records, system.observations(alive.value, network, alive.error_std))
+    observations = system.observations(alive.value, network, alive.error_std)
+    if system.settings.observations.add_noise:
+        records = _with_noise(system, step, records, observations.errors)
+        observations = replace(observations, values=records.value[records.fate <= Fate.EVALUATED])
+    return Batch(step, records, observations, origins=origins)
 
 
-def _with_noise(system: System, step: int, records: Records) -> Records:
-    """The records with errors added. Their clean values become the truth, where none is given."""
+def _with_noise(system: System, step: int, records: Records, alive: Errors) -> Records:
+    """The records with errors added. Their clean values become the truth, where none is given.
+
+    `alive` holds the errors of those records that are to be used or evaluated.
+    """
     options = system.settings.observations
     draw = Draw(system.dynamics.streams, "added noise", step, np.zeros(1, np.int64))
     errors = Law(options.errors, options.degrees_of_freedom).sample(draw, len(records))[0]
+    errors = records.error_std * errors
+    if not alive.independent and len(alive.std):
+        errors[records.fate <= Fate.EVALUATED] = alive.sample(draw)[0]
     truth = np.where(np.isnan(records.truth), records.value, records.truth)
-    return replace(records, value=records.value + records.error_std * errors, truth=truth)
+    return replace(records, value=records.value + errors, truth=truth)
 
 
 class Files(Source):
-    """One cycle for each model step at which the files have an observation."""
+    """One cycle for each model step at which the files have an observation.
+
+    With `comm`, making it is collective, and only the root reads. It settles the system's clock.
+    """
 
     def __init__(self, system: System, comm: Communicator | None = None) -> None:
         self._system = system
         self._last: Batch | None = None
-        name, settings, dynamics = system.experiment.name, system.settings, system.dynamics
-        paths = _paths(system)
-        label = str(paths[0]) if len(paths) == 1 else f"{name}: observations.file"
-        if settings.observations.start_at_first:
-            dynamics.clock = _clock_from_first(system, paths)
-        records = read_observations(paths, settings.observations, dynamics.grid, dynamics.clock)
-        early = int(np.count_nonzero(records.step < 0))
-        if early:
-            self.warnings = (f"{early} observations lie before start_time, and are left out.",)
-        self._records = records = records[early:]
+        name, settings = system.experiment.name, system.settings
+        label, reading = shared(comm, lambda: _read(system))
+        system.dynamics.clock = reading.clock
+        #: What was made of each file.
+        self.files = reading.files
+        early = int(np.count_nonzero(reading.records.step < 0))
+        reading = reading[early:]
+        self.warnings = (*reading.warnings, *reading.rounding())
+        self._records = records = reading.records
+        self._origins = reading.origins
         if not np.any(records.fate <= Fate.EVALUATED):
             counts = {fate.name: int(np.count_nonzero(records.fate == fate)) for fate in Fate}
             counts["before start_time"] = early
             causes = [f"{n} {why.lower().replace('_', ' ')}" for why, n in counts.items() if n]
-            raise InputError(
-                f"{label}: no observation can be used ({', '.join(causes) or 'no rows'})."
-            )
+            refusal = f"{label}: no observation can be used ({', '.join(causes) or 'no rows'})."
+            raise InputError(" ".join([refusal, *self.warnings[:3]]))
+        if early:
+            left_out = f"{early} observations lie before start_time, and are left out."
+            self.warnings = (left_out, *self.warnings)
         self._steps, first = np.unique(records.step, return_index=True)
         self._bounds = np.append(first, len(records))
         self.cycles = settings.cycles or len(self._steps)
@@ -126,8 +152,10 @@ class Files(Source):
             )
 
     def batch(self, cycle: int, comm: Communicator) -> Batch:
-        records = self._records[self._bounds[cycle] : self._bounds[cycle + 1]]
-        self._last = batch_of(self._system, int(self._steps[cycle]), records, self._last)
+        step, rows = int(self._steps[cycle]), slice(*self._bounds[cycle : cycle + 2])
+        self._last = batch_of(
+            self._system, step, self._records[rows], self._last, self._origins[rows]
+        )
         return self._last
 
     def fingerprint(self, cycles: int) -> str:
@@ -138,17 +166,18 @@ class Files(Source):
         return digest.hexdigest()
 
 
-def _clock_from_first(system: System, paths: list[Path]) -> Clock:
-    """The clock whose step 0 is the earliest time in the files."""
-    from hpcda.observations.readers.earliest import earliest_time
+def _read(system: System) -> "tuple[str, Reading]":
+    """A name for the files in messages, and their observations."""
+    from hpcda.observations.readers.reading import read_files
 
-    clock, settings = system.dynamics.clock, system.settings
-    if settings.start_time:
-        raise InputError(
-            f"{system.experiment.name}: give start_time or observations.start_at_first, not both."
-        )
-    start = earliest_time(paths, settings.observations, system.dynamics.grid, clock)
-    return replace(clock, start=start)
+    name, options, dynamics = system.experiment.name, system.settings.observations, system.dynamics
+    paths = _paths(system)
+    if options.start_at_first and system.settings.start_time:
+        raise InputError(f"{name}: give start_time or observations.start_at_first, not both.")
+    # An earlier source may have moved the clock's start already.
+    clock = replace(dynamics.clock, start=0.0) if options.start_at_first else dynamics.clock
+    reading = read_files(paths, options, dynamics.grid, clock, options.start_at_first)
+    return str(paths[0]) if len(paths) == 1 else f"{name}: observations.file", reading
 
 
 def _paths(system: System) -> list[Path]:

@@ -1,8 +1,10 @@
 """Observations as a table, placed on the model's grid and clock."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
 from datetime import datetime
 from enum import IntEnum
+from typing import Any
 
 from hpcda.types import Array, IntArray
 
@@ -50,3 +52,26 @@ class Records:
 
     def __getitem__(self, rows: slice | Array) -> "Records":
         return Records(*(getattr(self, column.name)[rows] for column in fields(self)))
+
+
+@dataclass(frozen=True)
+class Origins:
+    """Where each of some records was read. No result depends on it."""
+
+    #: For each file, the words that precede a row's `number`, such as "obs.csv, line".
+    labels: tuple[str, ...]
+    file: IntArray
+    number: IntArray
+    #: For files without lines, the reader's own name for a number. It stays in its process.
+    namers: tuple[Callable[[int], str] | None, ...] = ()
+
+    def __getitem__(self, rows: slice | Array) -> "Origins":
+        return replace(self, file=self.file[rows], number=self.number[rows])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"namers": ()}
+
+    def where(self, row: int) -> str:
+        file, number = int(self.file[row]), int(self.number[row])
+        namer = self.namers[file] if self.namers else None
+        return namer(number - 1) if namer else f"{self.labels[file]} {number}"

@@ -14,6 +14,7 @@ from hpcda.experiment.driver import holding, prepare_with, salvaging
 from hpcda.experiment.loading import Description, blaming, load
 from hpcda.experiment.result import Result
 from hpcda.experiment.session import Progress, Session
+from hpcda.experiment.sharing import shared
 from hpcda.experiment.starting import Start
 from hpcda.operations.arrivals import Arrivals, WindowRefused
 from hpcda.operations.patterns import patterns_of
@@ -151,7 +152,7 @@ class _Cycler:
                 '"fail". Supply it, or an empty file, and run again.'
             )
 
-        arrival = comm.on_root(partial(self.arrivals.read, window, self.ledger["files"]))
+        arrival = shared(comm, partial(self.arrivals.read, window, self.ledger["files"]))
         if arrival.missing:
             self._warn(f"the window that ends at {end} goes on without {arrival.missing[0]}.")
         elif not len(arrival.records):
@@ -165,7 +166,7 @@ class _Cycler:
         self.ledger |= {name: self.ledger[name] + count for name, count in counts.items()}
         self.ledger["files"] = arrival.seen
         session.loop.recorder.store(session.loop.cycles, counts)
-        self.source.open(window, arrival.records)
+        self.source.open(window, arrival.records, arrival.origins)
         return None
 
     def _close(self, window: int) -> None:

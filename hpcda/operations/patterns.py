@@ -12,6 +12,8 @@ from hpcda.experiment.assembly import System
 
 #: The seconds between two names, for each `strftime` code. Longer periods are tried daily.
 _CODES = {1: "ST", 60: "MR", 3600: "H", 86400: "dejFDmbByYGVUW"}
+_DIGITS = {"Y": 4, "j": 3, **dict.fromkeys("ymdHMS", 2)}
+_WILDCARDS = {code: "[0-9]" * digits for code, digits in _DIGITS.items()} | {"%": "%"}
 _WINDOW = re.compile(r"\{window(?::(0\d))?d?\}")
 
 
@@ -36,6 +38,15 @@ class Pattern:
     def name(self, window: int, moment: datetime | None) -> str:
         text = _WINDOW.sub(lambda found: format(window, found[1] or ""), self.text)
         return moment.strftime(text) if moment and self.unit else text
+
+    def existing(self) -> list[Path]:
+        """The files that it names for any window, by name."""
+        text = _WINDOW.sub("[0-9]*", self.text)
+        if self.unit:
+            text = re.sub(r"%([-_0]?.)", lambda code: _WILDCARDS.get(code[1], "*"), text)
+        return [
+            self.folder / name for name in self.find(re.sub(r"(?<!/)\*\*+|\*\*+(?!/)", "*", text))
+        ]
 
     def find(self, name: str) -> list[str]:
         """A name that exists is taken as it stands, although it may hold a * or a [."""

@@ -6,15 +6,19 @@ Window k, counted from 1, ends k · `steps` model steps after `start_time`.
 import contextlib
 import math
 import re
-from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
 from typing import Literal
+
+import numpy as np
 
 from hpcda.errors import InputError
 from hpcda.experiment.assembly import System
 from hpcda.experiment.settings import LONGEST_WINDOW
 from hpcda.experiment.validation import construct
-from hpcda.observations.readers.dates import naive_utc, readings
+from hpcda.observations.readers import calendars
+from hpcda.observations.readers.dates import naive_utc, read_date
+from hpcda.observations.readers.zones import chosen_zone, to_utc
 from hpcda.operations.durations import seconds_in, spelled
 from hpcda.operations.patterns import patterns_of
 from hpcda.types import Count, NonNegative, Positive
@@ -40,6 +44,11 @@ class Schedule:
         options = construct(
             CyclingSettings, system.settings.cycling, "cycling", system.experiment.folder
         )
+        observations = system.settings.observations
+        chosen_zone(observations.time_zone)  # a slip is refused before any file arrives
+        if observations.calendar:
+            calendar = calendars.canonical(observations.calendar)
+            system.dynamics.clock = replace(system.dynamics.clock, calendar=calendar)
         self.clock, self.missing, self.keep = system.dynamics.clock, options.missing, options.keep
         self.calendar = isinstance(self.clock.start, datetime)
         if self.calendar and not self.clock.seconds_per_step:
@@ -47,8 +56,9 @@ class Schedule:
                 "observations.seconds_per_step is missing: with a date as start_time, it says how "
                 "long one model step lasts."
             )
+        self._start = calendars.start_ticks(self.clock) if self.calendar else 0
         self.patterns = patterns_of(system)
-        self.steps = self._window(options.window, system.settings.observations.every)
+        self.steps = self._window(options.window, observations.every)
         #: In steps, ascending.
         self.leads = self._leads(options.leads)
         patience = seconds_in(options.wait) if isinstance(options.wait, str) else options.wait
@@ -57,8 +67,10 @@ class Schedule:
         self.patience = patience
 
     def moment(self, step: int) -> datetime:
-        assert isinstance(self.clock.start, datetime) and self.clock.seconds_per_step
-        return self.clock.start + timedelta(seconds=round(step * self.clock.seconds_per_step))
+        """A step's date. In a model's calendar it is cftime's, which behaves alike."""
+        assert self.calendar and self.clock.seconds_per_step
+        elapsed = round(step * self.clock.seconds_per_step) * 10**6
+        return calendars.date_at(self._start + elapsed, self.clock.calendar)
 
     def end_of(self, window: int) -> str:
         """A window's time, as `--until` takes it."""
@@ -72,7 +84,7 @@ class Schedule:
         clock = self.clock
         if isinstance(clock.start, datetime):
             assert clock.seconds_per_step
-            steps = (_date(until) - clock.start).total_seconds() / clock.seconds_per_step
+            steps = (_ticks(until, clock.calendar) - self._start) / 1e6 / clock.seconds_per_step
         else:
             steps = (_number(until) - clock.start) / clock.dt
         if steps < 0:
@@ -98,7 +110,7 @@ class Schedule:
         with contextlib.suppress(ValueError):
             lead = self._steps(label, "") if label else 0
             if self.calendar:
-                step = self.last_window(datetime.strptime(stamp, _STAMP)) * self.steps
+                step = self.last_window(stamp) * self.steps
             else:
                 step = int(stamp.removeprefix("step"))
             return step + lead if self.stem(step, lead) == stem else None
@@ -160,21 +172,18 @@ def _whole(number: float) -> bool:
     return math.isclose(number, round(number), rel_tol=1e-9)
 
 
-def _date(until: Time) -> datetime:
-    if isinstance(until, datetime):
-        return naive_utc(until)
-    text = str(until).strip()
-    if text.lower() == "now":
-        return naive_utc(datetime.now(UTC))
-    if text.isdecimal() and len(text) in (10, 12, 14):
-        text = f"{text[:8]}T{text[8:]}"
-    first, second = readings(text)
-    if first and second and first != second:
+def _ticks(until: Time, calendar: str) -> int:
+    if str(until).strip().lower() == "now":
+        until = datetime.now(UTC)
+    text = naive_utc(until).isoformat() if isinstance(until, datetime) else str(until).strip()
+    first, second, zone = read_date(text, calendar)
+    if None not in (first, second) and first != second:
         raise InputError(f"--until {until} is ambiguous. Write it like 2024-01-31T06:00.")
-    date = first or second
-    if date is None:
-        raise InputError(f"--until {until} is not a date. Write it like 2024-01-31T06:00.")
-    return date
+    ticks = second if first is None else first
+    if ticks is None:
+        within = f" in the calendar '{calendar}'" * (calendar != calendars.GREGORIAN)
+        raise InputError(f"--until {until} is not a date{within}. Write it like 2024-01-28T06:00.")
+    return int(to_utc(np.array([ticks]), zone, lambda _: f"--until {until}", None, calendar)[0])
 
 
 def _number(until: Time) -> float:

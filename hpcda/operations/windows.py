@@ -1,5 +1,6 @@
 """Sources whose cycles come to be known one window at a time."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +9,7 @@ from hpcda.experiment.assembly import System
 from hpcda.experiment.sources import Batch, Source, batch_of
 from hpcda.experiment.starting import Start
 from hpcda.experiment.twin import Twin
-from hpcda.observations.records import Records
+from hpcda.observations.records import Origins, Records
 from hpcda.operations.schedule import MOST_WINDOWS, Schedule
 from hpcda.parallel.communicator import Communicator
 from hpcda.types import Array
@@ -51,8 +52,8 @@ class FileWindows(Windows):
     before the restart cannot change it.
     """
 
-    def open(self, window: int, records: Records) -> None:
-        self._records = records
+    def open(self, window: int, records: Records, origins: Origins | None = None) -> None:
+        self._records, self._origins = records, origins
         self._steps = np.union1d(records.step, [window * self.schedule.steps])
         self.cycles += len(self._steps)
 
@@ -60,17 +61,27 @@ class FileWindows(Windows):
         step, self._steps = int(self._steps[0]), self._steps[1:]
         count = int(np.searchsorted(self._records.step, step, "right"))
         records, self._records = self._records[:count], self._records[count:]
-        self.last = batch_of(self.system, step, records, self.last)
+        origins = self._origins and self._origins[:count]
+        self._origins = self._origins and self._origins[count:]
+        self.last = batch_of(self.system, step, records, self.last, origins)
         return self.last
 
     def save(self) -> dict[str, Array]:
         pending = {_PENDING + name: column for name, column in vars(self._records).items()}
+        if self._origins and len(self._records):
+            labels = np.frombuffer(json.dumps(self._origins.labels).encode(), np.uint8)
+            rows = np.stack([self._origins.file, self._origins.number])
+            pending |= {"origin_labels": labels, "origins": rows}
         return super().save() | pending | {"steps": self._steps}
 
     def restore(self, saved: dict[str, Array]) -> None:
         super().restore(saved)
         pending = {k.removeprefix(_PENDING): v for k, v in saved.items() if k.startswith(_PENDING)}
         self._records, self._steps = Records(**pending), saved["steps"]
+        self._origins = None
+        if "origins" in saved:
+            labels = json.loads(saved["origin_labels"].tobytes())
+            self._origins = Origins(tuple(labels), *saved["origins"])
 
 
 class TwinWindows(Windows):

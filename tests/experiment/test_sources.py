@@ -1,8 +1,15 @@
+import subprocess
+import sys
+
+import cftime
 import numpy as np
 import pytest
 
 import hpcda
 from hpcda.errors import CycleError, InputError
+from hpcda.experiment.assembly import assemble
+from hpcda.experiment.loading import load
+from hpcda.experiment.sources import Files
 from tests.cases import ring, science
 
 
@@ -82,3 +89,61 @@ def test_a_failed_truth_run_gives_the_models_own_reason(spin_up, error):
     Broken.spin_up = spin_up
     with pytest.raises(error, match=r"blew up.*out of disk"):
         hpcda.run(ring() | {"model": {"name": Broken}})
+
+
+def files_of(experiment, comm=None):
+    return Files(assemble(load(experiment, None)), comm)
+
+
+def test_added_noise_is_correlated_as_the_errors_are(tmp_path):
+    options = {"correlation": "gaussian", "length": 3, "nugget": 0.2}
+    experiment = from_file(tmp_path, range(40), add_noise=True, **options)
+    source = files_of(experiment | {"filter": {"name": "sir"}})
+    batches = [source.batch(cycle, None) for cycle in range(40)]
+    noise = np.array([batch.observations.values - batch.records.truth for batch in batches])
+    assumed = batches[0].observations.errors.apply(np.eye(500)[[250]])[0, 250:258]
+    found = [np.mean(noise[:, : 500 - lag] * noise[:, lag:]) for lag in range(8)]
+    assert assumed[1] > 0.06
+    np.testing.assert_allclose(found, assumed, atol=0.005)
+
+
+def test_a_batch_names_the_file_and_line_of_each_record(tmp_path):
+    experiment = from_file(tmp_path, [], file=f"{tmp_path}/*.csv")
+    (tmp_path / "a.csv").write_text("# a title\ntime,index,value\n2,1,5\n\n1,3,6\n-4,0,1\n")
+    (tmp_path / "b.csv").write_text("time,index,value\n1,2,7\n")
+    batch = files_of(experiment).batch(0, None)
+    assert batch.records.value.tolist() == [7, 6]
+    assert list(map(batch.where, (0, 1))) == [
+        f"{tmp_path}/b.csv, line 2",
+        f"{tmp_path}/a.csv, line 5",
+    ]
+
+
+def test_the_fingerprint_is_that_of_earlier_checkpoints(tmp_path):
+    assert files_of(from_file(tmp_path, (3, 1))).fingerprint(2)[:16] == "85156d619d971281"
+
+
+def test_a_run_tells_of_rounded_times_and_of_flags_that_reject_everything(tmp_path):
+    (warning,) = files_of(from_file(tmp_path, [1.25])).warnings
+    assert "rounded by up to 0.25" in warning
+    experiment = from_file(tmp_path, [])
+    (tmp_path / "y.csv").write_text("time,index,value,qc\n1,2,7,1\n")
+    with pytest.raises(InputError, match=r"1 flagged.*good_flags"):
+        files_of(experiment)
+
+
+def test_results_are_dated_in_the_calendar_of_the_run(tmp_path):
+    experiment = from_file(tmp_path, ["2024-02-28", "2024-03-01"], calendar="360_day")
+    experiment["observations"] |= {"seconds_per_step": 86400, "start_at_first": True}
+    results = hpcda.run(experiment).to_xarray()
+    assert results.step.values.tolist() == [0, 3]
+    assert results.time.values[-1] == cftime.Datetime360Day(2024, 3, 1)
+
+
+def test_a_run_without_files_imports_no_reader_s_library():
+    program = (
+        "import sys, hpcda, hpcda.cli.main, hpcda.operations.cycling\n"
+        "hpcda.run('lorenz63-sir', overrides={'cycles': 1, 'burn_in': 0})\n"
+        "assert not {'pandas', 'cftime', 'xarray'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True)

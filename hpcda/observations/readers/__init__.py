@@ -1,4 +1,4 @@
-"""Observation files. Each format's module gives a `Table`; `quality` turns tables into records.
+"""Observation files. Each format's module gives a `Table`; `reading` turns tables into records.
 
 The readers are imported on first use, because every run imports `options` and few read files.
 """
@@ -20,19 +20,9 @@ def read_observations(
     Rows before the start have negative steps. A row that is missing or off the grid has the
     place 0. Neither the order of the rows nor their split into files changes the result.
     """
-    from hpcda.observations.readers.formats import read_table
-    from hpcda.observations.readers.quality import merge, screen
-    from hpcda.observations.readers.table import check_size
+    from hpcda.observations.readers.reading import read_files
 
-    parts: list[Records] = []
-    rows = 0
-    for path in map(Path, paths):
-        table = read_table(path, options, grid, clock)
-        if len(table):
-            parts.append(screen(table, options, grid, clock))
-            rows += len(parts[-1])
-            check_size(path, rows)
-    return merge(parts, options, grid)
+    return read_files(list(map(Path, paths)), options, grid, clock).records
 
 
 def read_toa5(path: Path | str) -> tuple[Array, dict[str, Array]]:

@@ -1,11 +1,9 @@
 """Text tables: CSV and its relatives, and Campbell Scientific's TOA5."""
 
-import csv
 import re
 from array import array
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from itertools import islice
+from collections.abc import Callable, Collection, Iterator
+from itertools import chain, islice
 from operator import itemgetter
 from pathlib import Path
 
@@ -13,13 +11,27 @@ import numpy as np
 
 from hpcda.errors import InputError
 from hpcda.numerics.grid import Grid
-from hpcda.observations.readers import numbers
+from hpcda.observations.readers import acceptance, numbers
+from hpcda.observations.readers.counts import is_dated, unit_of
 from hpcda.observations.readers.dates import parse_dates
+from hpcda.observations.readers.headers import (
+    SEPARATORS,
+    Header,
+    find_header,
+    is_comment,
+    is_logger,
+    lines_of,
+    split,
+    uncommented,
+)
 from hpcda.observations.readers.options import FileOptions
-from hpcda.observations.readers.steps import SECONDS
+from hpcda.observations.readers.rows import rows_of
 from hpcda.observations.readers.table import (
+    FLAG_OF,
     LABELS,
+    SECONDS,
     SELECT,
+    TIME_ROLES,
     WIDE,
     Roles,
     Table,
@@ -28,254 +40,246 @@ from hpcda.observations.readers.table import (
     plain,
     split_unit,
 )
+from hpcda.observations.readers.tidy import read_tidy
+from hpcda.observations.readers.zones import speaks_of_zone
 from hpcda.text import read_text
-from hpcda.types import Array
+from hpcda.types import Array, IntArray
 
-MAX_TITLE_LINES = 500
-MAX_TITLE_LENGTH = 60_000  # characters
-MAX_HEADER_LENGTH = 20_000
-_SEPARATORS = ",;\t| "
-_COMMENT = ("#", "%", "!", "//")
-_REMARK = re.compile(r"(?<=\d)\s*# .*")  # after a row's last number
+Row = tuple[int, list[str]]  # a line's number, and its cells
+
 _BATCH = 128  # rows; so few that they stay in the cache and never wake the garbage collector
-
-
-@dataclass(frozen=True)
-class Header:
-    line: int  # counted from 1
-    separator: str
-    names: list[str]
+_SEPARATOR_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
+_TITLE_ZONE = re.compile(r"(?i)\W*time[ _]?zone[\"']?\s*[:=,;\t]\s*[\"']?([^,;\t\"']{1,40})")
+_LIKE_TIME = re.compile(
+    r"(?i)(?<![a-z])(?:time|hours?|hrs|hora|heure|stunde|uhrzeit|utc|gmt)(?![a-z])"
+)
 
 
 def read_delimited(path: Path, text: str, options: FileOptions, grid: Grid) -> Table:
-    check_size(path, text.count("\n") - 1)
     roles = Roles(options, grid)
-    lines = text.split("\n")
-    header = _find_header(path, lines, roles)
+    header = find_header(path, text, roles)
     positions = roles.match(header.names, f"{path}, line {header.line}")
-    cells, units, line_of = _read_columns(path, lines, header, positions)
-    del lines
+    table = read_columns(path, text, header, positions, options)
+    if len(table) and "zone" not in table.columns and options.columns.get("zone") != "":
+        for title in islice(lines_of(text), header.line - 1):
+            if found := _TITLE_ZONE.match(title):
+                table.columns["zone"] = np.full(len(table), found[1].strip(), object)
+    if len(table) and positions.keys() & set(TIME_ROLES) <= {"time", "year", "month", "day"}:
+        _warn_of_unread_hours(table, header, positions, options)
+    return table
 
-    def where(row: int) -> str:
-        return f"{path}, line {line_of[row]}"
 
-    if not line_of:
-        return Table(path, {"time": np.zeros(0)}, where)
-    if "date" in cells:
-        cells["time"] = _join_date(cells.pop("date"), cells["time"], where, options)
-    words = [role for role in cells if role in LABELS or role.startswith(SELECT)]
-    columns = {role: np.array(cells.pop(role).split("\n"), dtype=object) for role in words}
-    if options.date_format or _holds_dates(cells["time"]):
-        columns["time"] = parse_dates(cells.pop("time").split("\n"), where, options.date_format)
-    marks = numbers.marks_shown(cells.values())
-    for role, column in cells.items():
-        columns[role] = numbers.parse_numbers(
-            column,
-            _in_column(where, header.names[positions[role]]),
-            options.decimal,
-            marks,
-            semicolons=header.separator == ";",
+def read_columns(
+    path: Path,
+    text: str,
+    header: Header,
+    positions: dict[str, int],
+    options: FileOptions,
+    worded: Collection[str] = (),
+) -> Table:
+    """The table below a header, given each role's position. The roles in `worded` stay text."""
+    check_size(path, text.count("\n") - 1)
+    _refuse_rows_above(path, text, header, positions)
+    named_rows = all(at or role in LABELS for role, at in positions.items())
+    rows = rows_of(path, text, header, named_rows)
+    units, sample = _units(path, text, header, positions, rows)
+    convention = f"text with {_SEPARATOR_NAMES[header.separator]}"
+    if not sample:
+        return Table(path, {"time": np.zeros(0)}, str, convention=convention)
+    warnings: list[str] = []
+    if "flag" not in positions and options.columns.get("flag") != "":
+        positions = positions | acceptance.companions(
+            path, header, positions, sample, options, warnings
         )
-    return Table(path, columns, where, units)
+    words = {*worded, *(role for role in positions if _is_worded(role, positions, sample, options))}
+    found = _tidy_columns(text, header, positions, words, sample, options)
+    columns, lines = found or _untidy_columns(
+        path, header, positions, words, chain(sample, rows), options
+    )
+    return Table(
+        path,
+        columns,
+        lambda row: f"{path}, line {lines[row]}",
+        units,
+        calendar="",
+        names={role: header.names[at] for role, at in positions.items()},
+        convention="TOA5" if is_logger(text[:10]) else convention,
+        warnings=warnings,
+        lines=lines,
+    )
 
 
 def read_logger(path: Path) -> tuple[Array, dict[str, Array]]:
     """A TOA5 file, as a wide table in which every column of numbers is a field."""
     text = read_text(path)
     first, second, *_ = [*text.lstrip().split("\n", 2), ""]
-    if not _is_logger(first):
+    if not is_logger(first):
         raise InputError(f'{path}, line 1: not a TOA5 file, which begins with "TOA5".')
-    names = max((_split(second, separator) for separator in _SEPARATORS[:3]), key=len)
+    names = max((split(second, separator) for separator in SEPARATORS[:3]), key=len)
     # Tables may hold text too, such as a status or the time of a maximum.
     rows = islice(filter(str.strip, text.split("\n", 50)[:50]), 4, 5)
-    sample = max(
-        (_split(row, mark) for row in rows for mark in _SEPARATORS[:3]), key=len, default=[]
-    )
+    sample = max((split(row, mark) for row in rows for mark in SEPARATORS[:3]), key=len, default=[])
     words = {name for name, cell in zip(names, sample, strict=False) if not numbers.is_number(cell)}
     fields = tuple(name for name in names[1:] if name and name not in words)
     table = read_delimited(path, text, FileOptions(), Grid((1,), (False,), fields))
     if not len(table):
         return np.zeros(0, "datetime64[us]"), {name: np.zeros(0) for name in fields}
     found = [name for name in fields if WIDE + name in table.columns]
-    return table.columns["time"], {name: table.columns[WIDE + name] for name in found}
+    times = table.columns["time"]
+    times = parse_dates(list(times), table.where) if times.dtype == object else times
+    return times, {name: table.columns[WIDE + name] for name in found}
 
 
-def _in_column(where: Callable[[int], str], name: str) -> Callable[[int], str]:
-    return lambda row: f"{where(row)}, column {name!r}"
+def _time_role(positions: dict[str, int]) -> str:
+    return "time" if "time" in positions else "year"
 
 
-def _split(line: str, separator: str) -> list[str]:
-    line = line[:MAX_HEADER_LENGTH]
-    if separator == " ":
-        line = line.replace("\t", " ").strip()
-    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    return [cell.strip() for cell in cells]
-
-
-def _is_logger(first_line: str) -> bool:
-    return first_line.lstrip('"').startswith("TOA5")
-
-
-def is_comment(line: str) -> bool:
-    line = line.lstrip()
-    return line.startswith(_COMMENT) and not line.lower().startswith(numbers.SPREADSHEET_ERRORS)
-
-
-def _uncommented(line: str) -> str:
-    if not is_comment(line):
-        return line
-    return re.sub(r"(?i)^\s*[#%!/]+ *(?:(?:columns|fields) *[:=] *)?", "", line)
-
-
-def _find_header(path: Path, lines: list[str], roles: Roles) -> Header:
-    """The line, among the titles and comments at the top, that names most of our columns."""
-    best, best_rank, rows_seen, searched = None, None, 0, 0
-    for number, line in enumerate(lines[:MAX_TITLE_LINES], 1):
-        if searched > MAX_TITLE_LENGTH:
-            break
-        searched += min(len(line), MAX_HEADER_LENGTH)
-        if not re.search(r"[^\W\deE]", line[:MAX_HEADER_LENGTH]) or line[:1].isdigit():
-            rows_seen += bool(line.strip())
-            if best_rank and best_rank[0] and rows_seen > 3:
-                break
-        for separator in _SEPARATORS:
-            if not line.strip() or (separator != " " and separator not in line):
-                continue
-            names = _split(_uncommented(line), separator)
-            found = roles.candidates(names)
-            complete = "time" in found and has_values(found)
-            rank = (complete, len(found), not is_comment(line), separator != " ")
-            brevity = -len(names) if found else len(names)
-            if best_rank is None or (*rank, brevity) > best_rank:
-                best, best_rank = Header(number, separator, names), (*rank, brevity)
-    if best is None:
-        raise InputError(f"{path}: the file is empty. A table needs at least its header.")
-    return best
-
-
-def _read_columns(
-    path: Path, lines: list[str], header: Header, positions: dict[str, int]
-) -> tuple[dict[str, str], dict[str, str], "array[int]"]:
-    """Each role's cells, a line each; each role's unit; and each row's line in the file."""
+def _refuse_rows_above(path: Path, text: str, header: Header, positions: dict[str, int]) -> None:
     value = next(at for role, at in positions.items() if has_values([role]))
-    time = positions["time"]
-
-    for number, line in enumerate(lines[: header.line - 1], 1):
-        row = _split(line, header.separator)
+    time = positions[_time_role(positions)]
+    for number, line in enumerate(islice(lines_of(text), header.line - 1), 1):
+        row = split(line, header.separator)
         aligned = len(row) == len(header.names) and not is_comment(line)
         if aligned and row[value] and numbers.is_number(row[value]) and row[time][:1].isdigit():
             raise InputError(f"{path}, line {number}: a row stands above the header.")
 
-    units = {role: split_unit(header.names[at])[1] for role, at in positions.items()}
-    pieces: dict[str, list[str]] = {role: [] for role in positions}
-    line_of = array("q")
-    named_rows = all(at or role in LABELS for role, at in positions.items())
-    rows, described = _rows(path, lines, header, named_rows), 0
-    while batch := list(islice(rows, _BATCH)):
-        # Units may follow the header, on rows of their own.
-        while batch and not line_of and _is_units(batch[0][1], positions):
-            row = batch.pop(0)[1]
-            units = {role: units[role] or row[at].strip("()[] ") for role, at in positions.items()}
-            described += 1
-            if described > 3:
-                raise InputError(f"{path}: the rows below line {header.line} hold no numbers.")
-        if batch:
-            found, cells = zip(*batch, strict=True)
-            line_of.extend(found)
-            for role, at in positions.items():
-                pieces[role].append("\n".join(map(str.strip, map(itemgetter(at), cells))))
-    return {role: "\n".join(piece) for role, piece in pieces.items()}, units, line_of
+
+def _units(
+    path: Path, text: str, header: Header, positions: dict[str, int], rows: Iterator[Row]
+) -> tuple[dict[str, str], list[Row]]:
+    """Each role's unit, from its heading or the rows below that; and the first rows of data."""
+    sample, described = list(islice(rows, _BATCH)), []
+    below = next(islice(lines_of(text), header.line, None), "")
+    cells = split(uncommented(below), header.separator)
+    if is_comment(below) and len(cells) == len(header.names):
+        unit = cells[positions[_time_role(positions)]]
+        described += [cells] * (_is_time_unit(unit) or unit.lower() in ("yr", "year"))
+    while sample and _is_units(sample[0][1], positions):
+        described.append(sample.pop(0)[1])
+        if len(described) > 3:
+            raise InputError(f"{path}: the rows below line {header.line} hold no numbers.")
+    if is_logger(text[:10]):
+        del described[1:]  # the second row says how the values were averaged
+    units = {}
+    for role, at in positions.items():
+        stated = [split_unit(header.names[at])[1], *(row[at].strip("()[] ") for row in described)]
+        stated = [unit for unit in stated if unit.lower() not in numbers.MISSING]
+        # A time's heading may give its layout, and a row its zone.
+        telling = [unit for unit in stated if role in TIME_ROLES and _is_time_unit(unit)]
+        units[role] = next(iter(telling + stated), "")
+    return units, sample
+
+
+def _is_time_unit(cell: str) -> bool:
+    cell = cell.strip("()[] ")
+    zone = (
+        cell[:1].isalpha() and not re.search(r"\d\d?:\d\d |\d{4}-", cell) and speaks_of_zone(cell)
+    )
+    return is_dated(cell) or unit_of(cell) in SECONDS or bool(zone)
 
 
 def _is_units(row: list[str], positions: dict[str, int]) -> bool:
     """Whether a row holds words, and no number but the unit 1, where data would hold numbers."""
-    cells = {role: row[at].strip().lower() for role, at in positions.items() if role not in LABELS}
-    filled = [cell for cell in cells.values() if cell not in numbers.MISSING]
-    if cells["time"].partition(" since ")[0].strip("()[]") in SECONDS:
+    cells = {role: row[at].strip() for role, at in positions.items() if role not in LABELS}
+    filled = [cell for cell in cells.values() if cell.lower() not in numbers.MISSING]
+    time = cells[_time_role(positions)]
+    if _is_time_unit(time):
         return not any(numbers.is_number(cell) and cell != "1" for cell in filled)
-    timed = re.search(r"\d", cells["time"])
+    timed = re.search(r"\d", re.sub(r"(?i)iso[ -]?8601", "", time))
     return bool(filled) and not timed and not any(map(numbers.is_number, filled))
 
 
-def _body(path: Path, lines: list[str], header: Header, named_rows: bool) -> Iterator[str]:
-    """The lines below the header, with comments and the titles of joined files blanked."""
-    separator, names = header.separator, [plain(name) for name in header.names]
-    titles = set(lines[: header.line])
-    padding = re.compile(f'" +(?=[{separator}])')
-    descriptions = lines[header.line : header.line + 2] if _is_logger(lines[0]) else []
-    for number, line in enumerate(islice(lines, header.line, None), header.line + 1):
-        if line in titles or line in descriptions:
-            line = ""
-        elif not line[:1].isdigit() and is_comment(line):
-            cells = list(map(plain, _split(_uncommented(line), separator)))
-            if cells != names and sorted(cells) == sorted(names):
-                raise InputError(f"{path}, line {number}: the columns change order here.")
-            if named_rows and cells != names and len(cells) == len(names) and line[1:2].isalnum():
-                raise InputError(
-                    f"{path}, line {number}: ambiguous: a comment, or a name that begins with "
-                    f"{line[0]}? Put a space after the {line[0]}, or quote the name."
-                )
-            line = ""
-        elif '"' in line:
-            line = padding.sub('"', line) if '" ' in line and separator != " " else line
-        elif "# " in line:
-            line = _REMARK.sub("", line)
-        yield (line.replace("\t", " ").strip() if separator == " " else line.rstrip(" ")) + "\n"
+def _is_worded(
+    role: str, positions: dict[str, int], sample: list[Row], options: FileOptions
+) -> bool:
+    """Whether a column is kept as text. A time of day is: 0600 says more than 600."""
+    if role == "time" and not (options.date_format or {"date", "year"} & positions.keys()):
+        cells = (row[positions[role]].strip() for _, row in sample)
+        first = next((cell for cell in cells if cell.lower() not in numbers.MISSING), None)
+        return first is None or not numbers.is_number(first)
+    return role in (*LABELS, *TIME_ROLES, "flag") or role.startswith((SELECT, FLAG_OF))
 
 
-def _rows(
-    path: Path, lines: list[str], header: Header, named_rows: bool
-) -> Iterator[tuple[int, list[str]]]:
-    """The rows below the header, each with its line number and a cell for every name."""
-    separator, names = header.separator, [plain(name) for name in header.names]
-    width = max(at for at, name in enumerate(header.names) if name) + 1
-    body = _body(path, lines, header, named_rows)
-    reader = csv.reader(body, delimiter=separator, skipinitialspace=True, strict=True)
-    first = header.line + 1
-    try:
-        for row in reader:
-            number, first = first, header.line + reader.line_num + 1
-            if len(row) != width or not row[0][:1].isdigit():
-                if not "".join(row).strip(" \t\u00a0-=:|+"):  # blank, or a rule under the header
-                    continue
-                if row[0][:1].isalpha() and list(map(plain, row)) == names:
-                    continue
-                surplus = "".join(row[width:]).strip()
-                if len(row) < width or surplus:
-                    hint = " Quote numbers that hold commas." * (
-                        separator == "," and len(row) > width
-                    )
-                    raise InputError(
-                        f"{path}, line {number}: the row has {len(row)} cells, and the header on "
-                        f"line {header.line} has {width}.{hint}"
-                    )
-            if reader.line_num + header.line > number:  # a quoted cell spans lines
-                row = [cell.replace("\n", "¶") for cell in row]
-            yield number, row
-    except csv.Error as error:
-        raise InputError(
-            f"{path}, line {first}: a quote is misplaced or a cell is too long ({error})."
-        ) from None
+def _tidy_columns(
+    text: str,
+    header: Header,
+    positions: dict[str, int],
+    words: set[str],
+    sample: list[Row],
+    options: FileOptions,
+) -> tuple[dict[str, Array], IntArray] | None:
+    """Each role's column, and each row's line; None unless pandas can be trusted with them."""
+    numeric = {at for role, at in positions.items() if role not in words}
+    worded = {positions[role] for role in words}
+    cells = [row[at].strip() for _, row in sample for at in numeric]
+    shown = numbers.marks_shown(["\n".join(cells)])
+    mark: str = options.decimal or max(shown or ".")
+    first = sample[0][0]
+    start = sum(len(line) + 1 for line in islice(lines_of(text), first - 1))
+    body = text[start:].rstrip("\n")
+    doubtful = header.separator == ";" and not (shown or options.decimal) and "." in body
+    if numeric & worded or doubtful or mark == header.separator:
+        return None
+    if not all(map(numbers.is_number, cells)):  # pandas takes True for 1
+        return None
+    found = read_tidy(body, header, numeric, worded, mark)
+    if found is None:
+        return None
+    columns = {role: found[at] for role, at in positions.items()}
+    # Blank rows, rules and repeated headers are not data, and have no digit in their time.
+    time = columns[_time_role(positions)]
+    value = next(column for role, column in columns.items() if has_values([role]))
+    if time.dtype != object:
+        strange = bool(np.isnan(time).any())
+    else:
+        suspects = time if value.dtype == object else time[np.isnan(value)]
+        strange = not all(re.search(r"\d", cell) for cell in set(suspects))
+    return None if strange else (columns, np.arange(first, first + len(time)))
 
 
-def _holds_dates(column: str) -> bool:
-    for cell in re.finditer(r".+", column):
-        if cell[0].lower() not in numbers.MISSING:
-            return not numbers.is_number(cell[0])
-    return False
+def _untidy_columns(
+    path: Path,
+    header: Header,
+    positions: dict[str, int],
+    words: set[str],
+    rows: Iterator[Row],
+    options: FileOptions,
+) -> tuple[dict[str, Array], IntArray]:
+    pieces: dict[str, list[str]] = {role: [] for role in positions}
+    lines = array("q")
+    while batch := list(islice(rows, _BATCH)):
+        found, cells = zip(*batch, strict=True)
+        lines.extend(found)
+        for role, at in positions.items():
+            pieces[role].append("\n".join(map(str.strip, map(itemgetter(at), cells))))
+    texts = {role: "\n".join(pieces.pop(role)) for role in positions}
+
+    def in_column(role: str) -> Callable[[int], str]:
+        return lambda row: f"{path}, line {lines[row]}, column {header.names[positions[role]]!r}"
+
+    marks = numbers.marks_shown(column for role, column in texts.items() if role not in words)
+    semicolons = header.separator == ";"
+    columns = {
+        role: np.array(column.split("\n"), dtype=object)
+        if role in words
+        else numbers.parse_numbers(column, in_column(role), options.decimal, marks, semicolons)
+        for role, column in texts.items()
+    }
+    return columns, np.array(lines)
 
 
-def _join_date(dates: str, times: str, where: Callable[[int], str], options: FileOptions) -> str:
-    """The `date` column joined to a `time` column that holds times of day."""
-    if not (options.date_format or re.search(r"(?m)^\d\d?:\d\d", times)):
-        if _holds_dates(times) or not _holds_dates(dates):
-            return times
-        raise InputError(
-            f"{where(0)}: beside a date, the time must be a time of day such as 06:00. Describe "
-            'both with observations.date_format, or ignore the date: columns = { date = "" }.'
-        )
-    pairs = zip(dates.split("\n"), times.split("\n"), strict=True)
-    return "\n".join(
-        "" if numbers.MISSING.intersection((date.lower(), time.lower())) else f"{date} {time}"
-        for date, time in pairs
-    )
+def _warn_of_unread_hours(
+    table: Table, header: Header, positions: dict[str, int], options: FileOptions
+) -> None:
+    """Dates alone are at midnight, which is suspect if some other column may hold the hour."""
+    first = table.columns.get("time", table.columns.get("day", []))[0]
+    dated = "year" in positions or "date" in plain(table.names["time"])
+    dated |= isinstance(first, str) and not numbers.is_number(first)
+    if not dated or re.search(r":|\dT\d|\d{10}", str(first)) or "" in options.columns.values():
+        return
+    for at, name in enumerate(header.names):
+        if at not in positions.values() and _LIKE_TIME.search(name):
+            table.warnings.append(
+                f"{table.path}: the column {name!r} is ignored. If it gives the time of day, set "
+                f'observations.columns = {{ hour = "{name}" }}.'
+            )

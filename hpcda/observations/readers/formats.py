@@ -9,6 +9,7 @@ from hpcda.observations.readers.arrays import read_arrays
 from hpcda.observations.readers.datasets import is_dataset
 from hpcda.observations.readers.delimited import read_delimited
 from hpcda.observations.readers.options import FileOptions
+from hpcda.observations.readers.stations import read_station
 from hpcda.observations.readers.table import Table
 from hpcda.observations.records import Clock
 from hpcda.text import read_bytes, read_text
@@ -27,4 +28,5 @@ def read_table(path: Path, options: FileOptions, grid: Grid, clock: Clock) -> Ta
     text = read_text(path)
     if dart.ASCII.match(text):
         return dart.read_dart(path, text, options, grid, clock)
-    return read_delimited(path, text, options, grid)
+    station = read_station(path, text, options, grid)
+    return read_delimited(path, text, options, grid) if station is None else station

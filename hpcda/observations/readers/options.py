@@ -5,6 +5,21 @@ from typing import Literal
 
 from hpcda.types import Count, Positive
 
+#: The default of `missing_values`. It stands for the longer lists in `fills`.
+USUAL_FILLS = (-888888.0, -99999.0, -9999.0, -999.0)
+
+Calendar = Literal[
+    "standard",
+    "gregorian",
+    "proleptic_gregorian",
+    "julian",
+    "noleap",
+    "365_day",
+    "all_leap",
+    "366_day",
+    "360_day",
+]
+
 
 @dataclass(frozen=True, kw_only=True)
 class FileOptions:
@@ -26,8 +41,12 @@ class FileOptions:
     decimal: Literal[".", ","] | None = None
     date_format: str | None = None
     time_units: str | None = None
+    #: The zone of dates that give none: an offset, or a name such as "Europe/Paris".
+    time_zone: str | None = None
+    #: The calendar that the model keeps; by default, that of the files.
+    calendar: Calendar | None = None
     #: Numbers that stand for "no value", in any column but the time and the flag.
-    missing_values: tuple[float, ...] = (-888888.0, -99999.0, -9999.0, -999.0)
+    missing_values: tuple[float, ...] = USUAL_FILLS
     #: The highest incoming flag that is accepted: by default 3 in DART's files, else 0.
     max_flag: float | None = None
     #: The flags, numbers or words, that are accepted, in place of `max_flag` or a convention.

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from hpcda.errors import InputError
 from hpcda.numerics.grid import Grid
-from hpcda.observations.readers import read_toa5, table
+from hpcda.observations.readers import delimited, read_toa5, table
 from hpcda.observations.records import Clock, Fate
 
 POINT = Grid((1,), (True,))
@@ -21,7 +21,7 @@ rows = st.lists(
     st.tuples(
         st.integers(0, 40).map(lambda step: step / 2),
         st.integers(0, 7),
-        st.floats(-900, 1e6),
+        st.floats(-99, 1e6),
         st.floats(1e-3, 50),
     ),
     min_size=1,
@@ -208,18 +208,56 @@ def test_ways_to_say_the_second_midnight(read, text, options):
         ("time,value\n13/02/2024,1\n02/13/2024,1", "line 3.*unlike an earlier row"),
         ("time,value\n13/02/24,1", "date_format"),
         ("time,value\n2024-02-30,1", "line 2"),
-        ("time,value\n2024-01-01 06:00 EST,1", "line 2"),
+        ("time,value\n2024-01-01 06:00 CST,1", "line 2.*time_zone"),
         ("time,value\n2024-01-01T06.5,1", "line 2"),
         ("time,value\n2024-01-01+02:00,1", "line 2"),
         ("time,value\n45293.25,1", "days since 1899-12-30"),
         ("time,value\n20240102,1", "%Y%m%d"),
         ("time,value\n1704153600,1", "since 1970"),
-        ("date,time,value\n2024-01-02,0600,1", "line 2.*time of day"),
+        ("date,time,value\n2024-01-02,600,1", "line 2.*time of day"),
     ],
 )
 def test_doubtful_dates_are_refused(read, text, message):
     with pytest.raises(InputError, match=message):
         read(text, grid=POINT, clock=HOURS, error_std=1.0)
+
+
+def test_pandas_gives_the_bits_that_float_does(read, monkeypatch):
+    monkeypatch.setattr(delimited, "_untidy_columns", None)
+    random = np.random.default_rng(0)
+    values = random.normal(size=3000) * 10.0 ** random.integers(-300, 15, 3000)
+    cells = [
+        form.format(value) for value in values.tolist() for form in ("{!r}", "{:.25e}", "{:.9g}")
+    ]
+    cells += ["9007199254740993", "2.2250738585072011e-308", "0." + "0" * 30 + "123456789012345678"]
+    for separator, mark in (",.", ";,", " ."):
+        rows = (f"{n}{separator}{cell.replace('.', mark)}" for n, cell in enumerate(cells))
+        text = "\n".join([f"time{separator}value", *rows])
+        found = read(text, grid=POINT, error_std=1.0, missing_values=())
+        assert found.value.tolist() == list(map(float, cells))
+
+
+@pytest.mark.parametrize("separator", ",; ")
+def test_pandas_and_the_careful_reader_agree_on_damaged_tables(read, bits, monkeypatch, separator):
+    def outcome(text):
+        try:
+            return bits(read(text, error_std=1.0))
+        except InputError as error:
+            return str(error).partition(" obs")[2]
+
+    random = np.random.default_rng(1)
+    whole = 'time,index,kind,value,note\n0.5,1,"a b",1.5,x\n1,7,b,-2,y\n2,3,c,1e3,z\n'
+    whole, texts = whole.replace(",", separator), []
+    noises = [*',;"\n\t #-.eD_%', "", "True", "NA", "\n\n", '""', "# x", separator * 4 + "\n"]
+    for _ in range(120):
+        at, noise = random.integers(27, len(whole)), noises[random.integers(len(noises))]
+        texts.append(whole[:at] + noise + whole[at + random.integers(4) :])
+    monkeypatch.setattr(delimited, "_BATCH", 1)  # so that pandas meets the damage first
+    quick = list(map(outcome, texts))
+    monkeypatch.setattr(delimited, "read_tidy", lambda *_: None)
+    for text, found in zip(texts, quick, strict=True):
+        assert found == outcome(text), text
+    assert 20 < sum(isinstance(found, dict) for found in quick) < 100
 
 
 def test_a_header_alone_gives_no_records(read):
