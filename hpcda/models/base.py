@@ -1,11 +1,14 @@
 """What a model is: the class that users subclass."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
+from hpcda.errors import InputError, suggest
+from hpcda.numerics.axes import goes_round, meaning_of, vertical_axis
 from hpcda.numerics.grid import Grid
 from hpcda.types import Array
+from hpcda.units import spelled
 
 
 class Model:
@@ -17,14 +20,19 @@ class Model:
 
     shape: tuple[int, ...]
     dt: float
-    #: Whether the spatial axes wrap round: one answer for all, or one for each.
+    #: Whether the spatial axes wrap round: one answer for all, or one for each. A latitude never
+    #: does. If this is left alone, nor does a vertical axis or a regional longitude.
     periodic: bool | tuple[bool, ...] = True
     #: Names along the first axis of `shape`, for a state of several fields on one grid.
     fields: tuple[str, ...] = ()
     #: For each spatial axis in order, a name and its points' values, such as `lat` and `lon`.
     coordinates: Mapping[str, Array] = {}
-    #: The state's units, recorded in the results.
+    #: The units of any of the `coordinates`, such as `{"pressure": "Pa"}`.
+    coordinate_units: Mapping[str, str] = {}
+    #: The state's units. The results record them, and files in other units are converted.
     units: str = "1"
+    #: The units of those `fields` that differ from `units`.
+    field_units: Mapping[str, str] = {}
     #: Steps that carry `initial` states onto the attractor.
     spin_up: int = 0
     #: Constructor arguments whose attributes `step` also accepts with one value per member.
@@ -54,7 +62,43 @@ def provides(model: Model, method: str) -> bool:
 
 
 def grid_of(model: Model) -> Grid:
+    """The model's grid, with longitudes and latitudes in degrees."""
     shape = tuple(int(n) for n in model.shape[1 if model.fields else 0 :])
-    periodic = tuple(bool(wraps) for wraps in np.broadcast_to(model.periodic, len(shape)))
     coordinates = {name: np.asarray(values) for name, values in model.coordinates.items()}
-    return Grid(shape, periodic, tuple(model.fields), coordinates)
+    units = _stated_units(model, "coordinate_units", coordinates)
+    for name, unit in units.items():
+        if meaning_of(name) in ("lon", "lat") and spelled(unit) == "radians":
+            coordinates[name], units[name] = np.degrees(coordinates[name]), "degrees"
+    return Grid(
+        shape,
+        _wrapping(model, coordinates, len(shape)),
+        tuple(model.fields),
+        coordinates,
+        units,
+        str(model.units),
+        _stated_units(model, "field_units", model.fields),
+    )
+
+
+def _stated_units(model: Model, attribute: str, names: Collection[str]) -> dict[str, str]:
+    """One of the model's tables of units. A slip in a name would leave a file unconverted."""
+    stated = getattr(model, attribute)
+    if not isinstance(stated, Mapping):
+        raise InputError(f"The model's `{attribute}` must be a dict from names to units.")
+    for name in stated:
+        if name not in names:
+            raise InputError(f"The model's `{attribute}` names '{name}'. {suggest(name, names)}")
+    return {name: str(unit) for name, unit in stated.items()}
+
+
+def _wrapping(model: Model, coordinates: Mapping[str, Array], axes: int) -> tuple[bool, ...]:
+    """Whether each axis wraps: as the model says, or else as its coordinate suggests."""
+    wraps = [bool(answer) for answer in np.broadcast_to(model.periodic, axes)]
+    owners = [model, *(kind for kind in type(model).__mro__ if kind is not Model)]
+    said = any("periodic" in getattr(owner, "__dict__", ()) for owner in owners)
+    for axis, (name, values) in zip(range(axes), coordinates.items(), strict=False):
+        if meaning_of(name) == "lat" or (not said and name == vertical_axis(coordinates)):
+            wraps[axis] = False
+        elif meaning_of(name) == "lon" and not said:
+            wraps[axis] = bool(goes_round(values))
+    return tuple(wraps)

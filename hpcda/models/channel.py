@@ -9,9 +9,10 @@ from annotated_types import Gt, Lt
 from hpcda.errors import InputError
 from hpcda.models.advection import Advection
 from hpcda.models.base import Model
-from hpcda.models.heights import GRAVITY, idealised_heights, read_heights
+from hpcda.models.heights import idealised_heights, read_heights
 from hpcda.numerics.fft import buffer, plan
 from hpcda.types import Array, Positive, Whole
+from hpcda.units import GRAVITY
 
 EARTH_RADIUS = 6.371e6  # m
 EARTH_ROTATION = 7.292e-5  # s⁻¹

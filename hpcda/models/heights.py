@@ -8,14 +8,11 @@ from typing import Any
 import numpy as np
 
 from hpcda.errors import InputError, suggest
+from hpcda.netcdf import open_netcdf
 from hpcda.types import Array
+from hpcda.units import IncompatibleUnitsError, conversion, spelled
 
-GRAVITY = 9.80665  # m s⁻²
 FEWEST_POINTS = 5  # along either axis
-
-#: Units, without spaces or signs of powers -> metres of height in one of them.
-METRES = {"m2s-2": 1 / GRAVITY, "m2/s2": 1 / GRAVITY, "jkg-1": 1 / GRAVITY, "dam": 10.0}
-METRES |= dict.fromkeys(("m", "gpm", "metres", "meters"), 1.0)
 
 
 @dataclass(frozen=True)
@@ -45,20 +42,25 @@ def read_heights(
     if not path.is_file():
         raise InputError(f"model.file: there is no file {path}.")
     try:
-        with xarray.open_dataset(path, decode_times=False) as dataset:
+        with open_netcdf(path) as file:
+            store = xarray.backends.NetCDF4DataStore(file)
+            dataset = xarray.open_dataset(store, decode_times=False)
             if variable not in dataset.data_vars:
                 hint = suggest(variable, map(str, dataset.data_vars))
                 raise InputError(f"model.variable: {path} has no '{variable}'. {hint}")
             field = _one_field(dataset[variable], index, path).load()
     except InputError:
         raise
-    except Exception as error:  # each of xarray's engines raises its own kinds
+    except Exception as error:  # the libraries raise many kinds
         reason = str(error).partition("\n")[0][:100]
         raise InputError(f"model.file: {path} cannot be read as netCDF ({reason}).") from None
 
     units = str(field.attrs.get("units", ""))
-    factor = METRES.get(units.lower().translate(str.maketrans("²⁻", "2-", " *^.")))
-    if factor is None:
+    try:
+        to_metres = conversion(units.lower(), "m") if spelled(units) else None
+    except IncompatibleUnitsError:
+        to_metres = None
+    if to_metres is None:
         raise InputError(
             f"model.variable: '{variable}' in {path} has the units '{units}', not those of "
             "height (m, gpm, dam) or of geopotential (m2 s-2)."
@@ -67,7 +69,7 @@ def read_heights(
     rows = (lat >= south - 1e-4) & (lat <= north + 1e-4)
     columns = lon < lon[0] + 360 - 1e-4  # some files repeat the first meridian
     lat, lon = lat[rows], lon[columns]
-    values = factor * field.to_numpy().astype(float)[np.ix_(rows, columns)]
+    values = to_metres(field.to_numpy().astype(float)[np.ix_(rows, columns)])
     if len(lat) < FEWEST_POINTS or not np.allclose(np.diff(lat), lat[1] - lat[0], rtol=0.02):
         raise InputError(
             f"{path} needs {FEWEST_POINTS} or more evenly spaced latitudes from model.south "

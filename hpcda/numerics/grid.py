@@ -21,6 +21,11 @@ class Grid:
     periodic: tuple[bool, ...]
     fields: tuple[str, ...] = ()
     coordinates: Mapping[str, Array] = field(default_factory=dict)
+    #: The units of the coordinates for which the model states them.
+    coordinate_units: Mapping[str, str] = field(default_factory=dict)
+    #: The state's units, and those of the fields that differ from them. "1" states nothing.
+    units: str = "1"
+    field_units: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def points(self) -> int:
