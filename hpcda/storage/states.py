@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -14,12 +14,20 @@ from hpcda.numerics.grid import Grid
 from hpcda.observations.readers import numbers
 from hpcda.observations.readers.datasets import Variable, is_dataset, open_dataset
 from hpcda.observations.readers.delimited import is_comment
+from hpcda.observations.readers.layouts import cf_role
+from hpcda.observations.readers.levels import axis_of, level_meaning
 from hpcda.observations.readers.table import axis_role
 from hpcda.text import read_bytes, read_text
 from hpcda.types import Array
+from hpcda.units import Conversion, IncompatibleUnitsError, conversion
 
 _MEMBER_AXES = ("member", "members", "ensemble", "ens", "number", "realization", "particle")
-_SENTINELS = (-888888.0, -99999.0, -9999.0)
+_FILLS = np.array([-888888.0, -99999.0, -9999.0, -9999.9, -999.9, -999.99])
+_FILLS = np.concatenate(
+    [_FILLS, [sign * 10.0**n for n in (20, 30, 34, 35, 36) for sign in (1, -1)]]
+)
+#: The usual fill values, as a file in double or in single precision holds them.
+_SENTINELS = np.concatenate([_FILLS, _FILLS.astype(np.float32)])
 
 Shape = tuple[int, ...]
 
@@ -30,6 +38,8 @@ class States:
     count: int
     shape: Shape
     fetch: Callable[[int], Array]
+    #: To the model's units.
+    conversion: Conversion = field(default_factory=Conversion)
 
     def read(self, ids: Iterable[int]) -> Array:
         """The states with these numbers, `(len(ids), *shape)`. No other is read."""
@@ -45,7 +55,7 @@ class States:
                     f"{self.source}: state {member} has {bad.sum()} missing or infinite values, "
                     f"the first at {np.argwhere(bad)[0].tolist()}. A state must be complete."
                 )
-        return states
+        return self.conversion(states)
 
 
 @contextmanager
@@ -56,7 +66,7 @@ def open_states(
 
     `variable` names the array in a netCDF or HDF5 file, and may index its leading axes:
     `z[0]` is the first time of `z(time, member, lat, lon)`. Given the model's `grid`, a file
-    whose axes are swapped or have other coordinates is refused.
+    whose axes are swapped or have other coordinates is refused, and other units are converted.
     """
     path = Path(path)
     shape = None if shape is None else tuple(shape)
@@ -66,6 +76,11 @@ def open_states(
             states = _states(chosen, leading, shape)
             if grid:
                 _check_axes(chosen, variables, grid)
+                _check_fields(chosen, variables, grid)
+                # One unit cannot describe fields that the model keeps in different ones.
+                units = {grid.field_units.get(name, grid.units) for name in grid.fields or ("",)}
+                if len(units) == 1:
+                    states = replace(states, conversion=_to_model(chosen, units.pop(), "state"))
             yield states
         return
     array = _npy(path) if read_bytes(path, 6) == b"\x93NUMPY" else _text(path, shape)
@@ -142,7 +157,8 @@ def _choose(
 def _check_axes(array: Variable, variables: dict[str, Variable], grid: Grid) -> None:
     """Equal shapes can hide a transposed square, reversed latitudes or shifted longitudes."""
     names = array.dimensions[-len(grid.shape) :]
-    theirs, ours = list(map(axis_role, names)), list(map(axis_role, grid.axes))
+    theirs = [_role(name, grid, variables.get(name)) for name in names]
+    ours = [_role(axis, grid) for axis in grid.axes]
     if theirs != ours and sorted(theirs) == sorted(ours):
         raise InputError(
             f"{array.path}: the axes of '{array.name}' are ({', '.join(names)}), and the model's "
@@ -150,14 +166,50 @@ def _check_axes(array: Variable, variables: dict[str, Variable], grid: Grid) -> 
         )
     for name, role, axis in zip(names, theirs, grid.coordinates, strict=False):
         stored, wanted = variables.get(name), np.asarray(grid.coordinates[axis], float)
-        if role == axis_role(axis) and stored and stored.numeric and stored.shape == wanted.shape:
+        if role == _role(axis, grid) and stored and stored.numeric and stored.shape == wanted.shape:
             found = stored.read()
+            if role not in ("lon", "lat"):
+                found = _to_model(stored, grid.coordinate_units.get(axis, ""), axis)(found)
+            elif stored.text("units").lower().startswith("rad"):
+                found = np.degrees(found)
             gap = (found - wanted + 180) % 360 - 180 if role == "lon" else found - wanted
             if np.abs(gap).max() > 0.1 * np.ptp(wanted) / len(wanted):
                 raise InputError(
                     f"{array.path}: {name} runs from {found[0]:g} to {found[-1]:g}, and the "
                     f"model's from {wanted[0]:g} to {wanted[-1]:g}. Put the file on its grid."
                 )
+
+
+def _role(name: str, grid: Grid, stored: Variable | None = None) -> str:
+    """What an axis is, so that a file's `plev` or `nav_lat` can be matched to the model's."""
+    axis, meaning = axis_of(grid)
+    if name != axis and stored and meaning and level_meaning(stored) == meaning:
+        return axis
+    return (cf_role(stored) if stored else "") or axis_role(name)
+
+
+def _to_model(array: Variable, units: str, what: str) -> Conversion:
+    """From an array's units to those of the model's `what`. Units that are not known stay."""
+    try:
+        return conversion(array.text("units"), units) or Conversion()
+    except IncompatibleUnitsError:
+        raise InputError(
+            f"{array.path}: '{array.name}' is in '{array.text('units')}', which does not convert "
+            f"to the '{units}' of the model's {what}. Correct the one or the other."
+        ) from None
+
+
+def _check_fields(array: Variable, variables: dict[str, Variable], grid: Grid) -> None:
+    """Refuses a file that labels the model's fields in another order."""
+    axis = array.dimensions[-len(grid.shape) - 1 :][:1]
+    labels = variables.get(axis[0]) if axis else None
+    if labels and not labels.numeric and labels.shape == (len(grid.fields),):
+        theirs = tuple(labels.read())
+        if theirs != grid.fields and sorted(theirs) == sorted(grid.fields):
+            raise InputError(
+                f"{array.path}: the fields of '{array.name}' are ({', '.join(theirs)}), and the "
+                f"model's are ({', '.join(grid.fields)}). Put them in its order."
+            )
 
 
 def _npy(path: Path) -> Array:

@@ -1,6 +1,7 @@
 import h5py
 import numpy as np
 import pytest
+import xarray
 from scipy.io import netcdf_file
 
 from hpcda.errors import InputError
@@ -127,3 +128,35 @@ def test_the_coordinates_must_be_the_model_s(data):
         count(lat[::-1], lon)
     with pytest.raises(InputError, match="lon runs from 0"):
         count(lat, lon - 180)
+
+
+def started(tmp_path, grid, array):
+    array.to_dataset(name="a").to_netcdf(tmp_path / "a")
+    with open_states(tmp_path / "a", grid.state_shape, "a", grid) as file:
+        return file.read([0])[0].tolist()
+
+
+def test_a_start_file_s_units_and_levels(tmp_path):
+    grid = Grid((2,), (False,), (), {"pressure": np.array([85e3, 5e4])}, {"pressure": "Pa"}, "K")
+    levels = xarray.DataArray([850, 500], dims="plev", attrs={"units": "hPa"})
+    array = xarray.DataArray([1.0, 2], {"plev": levels}, attrs={"units": "degC"})
+    assert started(tmp_path, grid, array) == [274.15, 275.15]
+    with pytest.raises(InputError, match="plev runs from 50000 to 85000"):
+        started(tmp_path, grid, array[::-1])
+    with pytest.raises(InputError, match="'m/s', which does not convert"):
+        started(tmp_path, grid, array.assign_attrs(units="m/s"))
+
+
+def test_fields_in_another_order_are_refused(tmp_path):
+    grid = Grid((3,), (False,), ("u", "v"))
+    array = xarray.DataArray(np.eye(2, 3), {"field": ["u", "v"]}, ("field", "x"))
+    assert started(tmp_path, grid, array) == np.eye(2, 3).tolist()
+    with pytest.raises(InputError, match=r"fields of 'a' are \(v, u\)"):
+        started(tmp_path, grid, array[::-1])
+
+
+@pytest.mark.parametrize("fill", [1e20, np.float32(1e20), np.float32(-999.9), -1e34])
+def test_the_usual_fills_are_no_state(tmp_path, fill):
+    save_npy(tmp_path / "a", np.array([1.0, fill]))
+    with open_states(tmp_path / "a", (2,)) as file, pytest.raises(InputError, match="1 missing"):
+        file.read([0])

@@ -1,102 +1,200 @@
-"""Observations in netCDF and HDF5: tables, station series and gridded fields.
+"""Observations in netCDF and HDF5: tables, station series, profiles and gridded fields.
 
 They are all one case: times, places, errors and flags are spread over the values' dimensions.
 """
 
 import math
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from hpcda.errors import InputError
 from hpcda.numerics.grid import Grid
+from hpcda.observations.readers.argo import argo_layout
 from hpcda.observations.readers.datasets import Variable, open_dataset
-from hpcda.observations.readers.dates import parse_dates
+from hpcda.observations.readers.flags import Verdict, verdicts
+from hpcda.observations.readers.layouts import Layout, cf_layout, ioda_layout
+from hpcda.observations.readers.levels import LEVEL
+from hpcda.observations.readers.names import equals
 from hpcda.observations.readers.options import FileOptions
-from hpcda.observations.readers.places import point_roles
-from hpcda.observations.readers.quality import equals
+from hpcda.observations.readers.places import place_roles, point_roles
+from hpcda.observations.readers.quantities import Parts, Quantity, choose, parts_of
 from hpcda.observations.readers.table import (
     LABELS,
+    REJECTED,
     SELECT,
-    Roles,
+    TIME_ROLES,
+    WIDE,
     Table,
-    axis_role,
     check_size,
-    has_values,
-    plain,
 )
+from hpcda.observations.readers.units import in_value_units
 from hpcda.types import Array
 
-_STANDARD_NAMES = {"time": "time", "longitude": "lon", "latitude": "lat"}
-_UNITS = {"degreeseast": "lon", "degreeeast": "lon", "degreesnorth": "lat", "degreenorth": "lat"}
-_LENGTHS = ("m", "km", "metre", "metres", "meter", "meters")
+#: While a quantity is read, the role of each of its flags is this plus a number.
+_FLAG = "flag number "
 
 
 def read_arrays(path: Path, options: FileOptions, grid: Grid) -> Table:
+    """The observations in a netCDF or HDF5 file, one row for each value of each quantity."""
     with open_dataset(path) as variables:
-        found = _roles(path, variables, options, grid)
-        values = next(variable for role, variable in found.items() if has_values([role]))
-        sizes = _dimensions(values, found, grid)
-        axes = {role: _axes(role, variable, values, sizes) for role, variable in found.items()}
-        for role, counter in _counters(path, found, axes, sizes, options, grid).items():
-            found[role], axes[role] = counter, counter.dimensions
-        kept = _slices(path, found, axes, sizes, options, grid)
-        ranges = [range(size)[kept[name]] for name, size in sizes.items()]
-        shape = tuple(map(len, ranges))
-        check_size(path, math.prod(shape))
-
-        def where(row: int) -> str:
-            at = zip(ranges, np.unravel_index(row, shape), strict=True)
-            return f"{path}, {values.name}[{', '.join(str(along[i]) for along, i in at)}]"
-
-        columns = {}
-        for role, variable in found.items():
-            part = variable.read(tuple(kept[name] for name in axes[role]))
-            column = _spread(part, axes[role], list(sizes), shape)
-            if role in LABELS and variable.numeric:
-                column = np.array([f"{code:g}" for code in column], dtype=object)
-            elif role == "time" and not variable.numeric:
-                column = parse_dates(list(column), where, options.date_format)
-            elif role == "time" and options.date_format:
-                column = parse_dates([f"{t:.0f}" for t in column], where, options.date_format)
-            elif not (variable.numeric or role in LABELS or role.startswith(SELECT)):
-                raise InputError(f"{path}: '{variable.name}' does not hold numbers.")
-            columns[role] = column
-        units = {role: variable.text("units") for role, variable in found.items()}
-        calendar = found["time"].text("calendar") or "standard"
-        return Table(path, columns, where, units, calendar, physical=_physical(found, grid))
+        layout = argo_layout(variables) or ioda_layout(variables) or cf_layout(variables)
+        quantities = choose(path, layout, options, grid)
+        names = {quantity.name for quantity in quantities}
+        tables: list[Table] = []
+        for quantity in quantities:
+            parts = parts_of(quantity, names, layout, options, grid)
+            table = _read(path, parts, options, grid, rows_before=sum(map(len, tables)))
+            tables.append(_labelled(table, quantity, layout, options, grid))
+    if len(tables) > 1:
+        tables = [_beside_others(*pair, options) for pair in zip(tables, quantities, strict=True)]
+    return replace(_joined(tables), convention=layout.convention or "netCDF or HDF5")
 
 
-def _roles(
-    path: Path, variables: dict[str, Variable], options: FileOptions, grid: Grid
-) -> dict[str, Variable]:
-    roles = Roles(options, grid)
-    names = list(variables)
-    found = roles.candidates(names)
-    taken = {names[at] for positions in found.values() for at in positions}
-    for name, variable in variables.items():  # CF marks coordinates, whatever they are called
-        role = _STANDARD_NAMES.get(variable.text("standard_name"))
-        role = role or _UNITS.get(plain(variable.text("units")))
-        if not role and "time" not in found and " since " in variable.text("units"):
-            role = "time"
-        # A forecast's `time` is when it began; the standard name marks when it is valid.
-        if role and name not in taken and (role not in found or role == "time"):
-            roles.chosen.setdefault(role, name)
-            taken.add(name)
-    if not has_values(found):
-        bounds = {variable.text("bounds") for variable in variables.values()}
-        rest = [
-            name
-            for name, variable in variables.items()
-            if variable.numeric and variable.shape and variable.dimensions != (name,)
-            if name not in taken | bounds
-        ]
-        if len(rest) == 1:
-            roles.chosen.setdefault("value", rest[0])
-    matched = roles.match(names, str(path))
-    matched.pop("date", None)
-    return {role: variables[names[at]] for role, at in matched.items()}
+def _read(path: Path, parts: Parts, options: FileOptions, grid: Grid, rows_before: int) -> Table:
+    """One quantity's rows."""
+    flags = {f"{_FLAG}{at}": flag for at, flag in enumerate(parts.flags)}
+    found = parts.roles | {role: variable for role, (variable, _) in flags.items()}
+    values = found["value"]
+    sizes = _dimensions(values, found, grid)
+    axes = {role: _axes(role, variable, values, sizes) for role, variable in found.items()}
+    for role, counter in _counters(path, found, axes, sizes, options, grid).items():
+        found[role], axes[role] = counter, counter.dimensions
+    kept = _slices(path, found, axes, sizes, options, grid)
+    ranges = [range(size)[kept[name]] for name, size in sizes.items()]
+    shape = tuple(map(len, ranges))
+    check_size(path, rows_before + math.prod(shape))
+
+    def where(row: int) -> str:
+        at = zip(ranges, np.unravel_index(row, shape), strict=True)
+        return f"{path}, {values.name}[{', '.join(str(along[i]) for along, i in at)}]"
+
+    def column(role: str) -> Array:
+        part = found[role].read(tuple(kept[name] for name in axes[role]))
+        return _spread(part, axes[role], list(sizes), shape)
+
+    roles = [role for role in found if role not in flags]
+    table = Table(
+        path,
+        {role: _typed(role, found[role], column(role)) for role in roles},
+        where,
+        {role: found[role].text("units") for role in roles},
+        next(found[role] for role in TIME_ROLES if role in found).text("calendar") or "standard",
+        physical=frozenset(r for r in "xyz" if r in grid.coordinates and _is_axis(found.get(r))),
+        names={role: found[role].name for role in roles if found[role].name},
+        warnings=list(parts.warnings),
+    )
+    if flags:
+        _judge(table, [(*flag, column(role)) for role, flag in flags.items()], options)
+    _note_absent_errors(table, options)
+    return table
+
+
+def _is_axis(variable: Variable | None) -> bool:
+    return variable is not None and variable.dimensions == (variable.name,)
+
+
+def _typed(role: str, variable: Variable, column: Array) -> Array:
+    """The column as words or as numbers, whichever its role calls for."""
+    if role in LABELS and variable.numeric:
+        distinct, which = np.unique(column, return_inverse=True)
+        return np.array([f"{code:.15g}" for code in distinct], dtype=object)[which]
+    if not (variable.numeric or role in (*LABELS, *TIME_ROLES, "flag") or role.startswith(SELECT)):
+        raise InputError(f"{variable.path}: '{variable.name}' does not hold numbers.")
+    return column
+
+
+def _judge(table: Table, flags: list[tuple[Variable, bool, Array]], options: FileOptions) -> None:
+    """Adds the column of rejected rows. Each flag is its variable, `of_place` and its column."""
+    present = np.isfinite(table.columns["value"])
+    rejected, own = np.zeros(len(table), bool), np.zeros(len(table), np.int8)
+    for variable, of_place, column in flags:
+        verdict = np.zeros(len(table), np.int8)
+        verdict[present] = verdicts(variable, column[present], options, of_place)
+        rejected |= verdict == Verdict.BAD
+        own = own if of_place else np.maximum(own, verdict)
+    table.columns[REJECTED] = rejected
+    table.names[REJECTED] = ", ".join(variable.name for variable, _, _ in flags)
+    if unchecked := np.count_nonzero((own == Verdict.UNCHECKED) & ~rejected):
+        table.warnings.append(
+            f"{table.path}: {unchecked} values of '{table.names['value']}' are flagged as not "
+            "checked, and are accepted. observations.good_flags lists the flags to accept."
+        )
+
+
+def _note_absent_errors(table: Table, options: FileOptions) -> None:
+    """Conventions give errors for some rows only, as Argo does for its adjusted profiles."""
+    if "error_std" not in table.columns or options.error_std is not None:
+        return
+    wanted = np.isfinite(table.columns["value"]) & ~table.columns.get(REJECTED, np.False_)
+    if absent := np.count_nonzero(wanted & np.isnan(table.columns["error_std"])):
+        table.warnings.append(
+            f"{table.path}: {absent} values have no error in '{table.names['error_std']}', and "
+            "count as missing. Set observations.error_std to use them."
+        )
+        if np.isnan(table.columns["error_std"]).all():
+            del table.columns["error_std"], table.warnings[-1]
+
+
+def _labelled(
+    table: Table, quantity: Quantity, layout: Layout, options: FileOptions, grid: Grid
+) -> Table:
+    """The table with the quantity's name as its kind, and with its field, if it has neither."""
+    columns = table.columns
+    labelled = bool({"kind", "field"} & columns.keys())
+    field = quantity.field
+    if not labelled and (field or layout.coordinates or options.kinds or options.evaluate_only):
+        columns["kind"] = np.full(len(table), quantity.label, object)
+        field = field or (grid.fields[0] if len(grid.fields) == 1 else "")
+    if field and "field" not in columns:
+        columns["field"] = np.full(len(table), field, object)
+    return table
+
+
+def _beside_others(table: Table, quantity: Quantity, options: FileOptions) -> Table:
+    """One of several quantities, with its errors and its unit in a form that can be joined."""
+    table = in_value_units(table, options)
+    table.columns.setdefault("field", np.full(len(table), quantity.label, object))
+    own_kind = "kind" not in table.names
+    table.units[WIDE + (quantity.label if own_kind else quantity.field)] = table.units.pop("value")
+    if not {"error_std", "error_variance"} & table.columns.keys() and options.error_std is None:
+        raise InputError(
+            f"{table.path}: '{quantity.name}' has no error. Set error_std under [observations]."
+        )
+    return table
+
+
+def _joined(tables: list[Table]) -> Table:
+    """The rows of all the tables. A column that some lack is empty there."""
+    first, *others = tables
+    if not others:
+        return first
+    for table in others:
+        for role in (first.units.keys() & table.units.keys()) - {LEVEL, "flag"}:
+            if table.units[role] != first.units[role]:
+                raise InputError(
+                    f"{first.path}: '{first.names['value']}' and '{table.names['value']}' give the "
+                    f"{role} in different units. Read one of them: observations.variable."
+                )
+    starts = np.cumsum([0, *map(len, tables)])
+
+    def where(row: int) -> str:
+        at = int(np.searchsorted(starts, row, "right")) - 1
+        return tables[at].where(row - int(starts[at]))
+
+    columns, names = {}, {}
+    for role, sample in {role: c for table in tables for role, c in table.columns.items()}.items():
+        empty = {"O": "", "b": False}.get(sample.dtype.kind, np.nan)
+        columns[role] = np.concatenate(
+            [t.columns[role] if role in t.columns else np.full(len(t), empty) for t in tables],
+            dtype=sample.dtype,
+        )
+        if given := dict.fromkeys(table.names[role] for table in tables if role in table.names):
+            names[role] = ", ".join(given)
+    units = {role: unit for table in tables for role, unit in table.units.items()}
+    warnings = list(dict.fromkeys(warning for table in tables for warning in table.warnings))
+    return replace(first, columns=columns, where=where, units=units, names=names, warnings=warnings)
 
 
 def _dimensions(values: Variable, found: dict[str, Variable], grid: Grid) -> dict[str, int]:
@@ -130,6 +228,7 @@ def _axes(
         )
         if len(fitting) == 1 or usual in fitting:
             return (usual if usual in fitting else fitting[0],)
+    role = "flag" if role.startswith(_FLAG) else role
     raise InputError(
         f"{variable.path}: '{variable.name}' of shape {variable.shape} does not line up with "
         f"'{values.name}' of shape {values.shape}. If it is not the {role}, ignore it under "
@@ -146,7 +245,7 @@ def _counters(
     grid: Grid,
 ) -> dict[str, Variable]:
     """Positions 0, 1, ... for the dimensions that have a role and no variable of their own."""
-    placed = {name for role in _place_roles(grid) for name in axes.get(role, ())}
+    placed = {name for role in place_roles(grid) for name in axes.get(role, ())}
     roles = {SELECT + name: name for name in options.select if name in sizes}
     for name in sizes.keys() - placed:
         if name in (*point_roles(grid), "index"):
@@ -154,19 +253,10 @@ def _counters(
         elif name in grid.coordinates and point_roles(grid):
             roles[point_roles(grid)[grid.axes.index(name)]] = name
     return {
-        role: _counter(path, name, sizes[name]) for role, name in roles.items() if role not in found
+        role: Variable.counter(path, name, sizes[name])
+        for role, name in roles.items()
+        if role not in found
     }
-
-
-def _counter(path: Path, dimension: str, size: int) -> Variable:
-    def fetch(key: Any) -> Array:
-        return np.arange(*key[0].indices(size), dtype=float)
-
-    return Variable(path, "", (size,), (dimension,), np.dtype(float), {}, fetch)
-
-
-def _place_roles(grid: Grid) -> set[str]:
-    return {"index", "lon", "lat", *point_roles(grid), *map(axis_role, grid.coordinates)}
 
 
 def _slices(
@@ -178,8 +268,8 @@ def _slices(
     grid: Grid,
 ) -> dict[str, slice]:
     """What to read along each dimension, after `thin` and `select`."""
-    placed = {name for role in _place_roles(grid) for name in axes.get(role, ())}
-    timed = set(axes["time"])
+    placed = {name for role in place_roles(grid) for name in axes.get(role, ())}
+    timed = {name for role in TIME_ROLES for name in axes.get(role, ())}
     if options.thin > 1 and not placed - timed:
         raise InputError(f"{path}: observations.thin needs a gridded field, and this is a table.")
     kept = {
@@ -216,19 +306,3 @@ def _spread(part: Array, axes: tuple[str, ...], order: list[str], shape: tuple[i
         [n if name in axes else 1 for name, n in zip(order, shape, strict=True)]
     )
     return np.broadcast_to(lined_up, shape).ravel()
-
-
-def _physical(found: dict[str, Variable], grid: Grid) -> frozenset[str]:
-    """An x that is a coordinate variable, or has units, is in the model's x if it has one."""
-    physical = set()
-    for role in set("xyz").intersection(found):
-        variable = found[role]
-        measured = variable.text("units").lower() in _LENGTHS
-        if role in grid.coordinates and (measured or variable.dimensions == (variable.name,)):
-            physical.add(role)
-        elif measured and not {"lon", "lat"} <= found.keys():
-            raise InputError(
-                f"{variable.path}: '{variable.name}' is in {variable.text('units')}, and the model "
-                f"has no coordinate named {role}. Give it one, or give places in grid points."
-            )
-    return frozenset(physical)

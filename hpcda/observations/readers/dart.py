@@ -1,6 +1,7 @@
 """DART's observation sequences (obs_seq), in their ASCII form."""
 
 import re
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 
@@ -8,12 +9,13 @@ import numpy as np
 
 from hpcda.errors import InputError
 from hpcda.numerics.grid import Grid
+from hpcda.observations.readers.levels import LEVEL_KIND, OWN_LEVEL, axis_of
 from hpcda.observations.readers.numbers import number
 from hpcda.observations.readers.options import FileOptions
 from hpcda.observations.readers.places import point_roles, snap
-from hpcda.observations.readers.table import SELECT, Table, axis_role, check_size, plain
+from hpcda.observations.readers.table import SELECT, Table, check_size, plain
 from hpcda.observations.records import Clock
-from hpcda.types import Array
+from hpcda.types import Array, IntArray
 
 #: A Fortran record's length, in either byte order, and then the first word.
 BINARY = re.compile(rb"\0{0,7}\x0c\0{0,7}obs_sequence")
@@ -22,12 +24,22 @@ ASCII = re.compile(r"\s*obs_sequence[ \t]*$", re.MULTILINE)
 _MISSING = -888888.0
 _MAX_FLAG = 3  # DART's own default threshold
 _YEAR_1800 = 72_683 * 86400  # toy models count from zero, and real dates from 1601
-_RECORD = re.compile(r"^[ \t]*OBS[ \t]*\d+[ \t]*$", re.MULTILINE)
+_RECORD = re.compile(r"^[ \t]*OBS[ \t]*(\d+)[ \t]*$", re.MULTILINE)
 _COUNTS = re.compile(
     r"num_copies:\s*(\d{1,9})\s*num_qc:\s*(\d{1,9})\s*num_obs:\s*(\d{1,12})\s*max_num_obs:\s*\d+"
 )
 _DEFINITION = re.compile(r"obdef\s+(loc\w+)\s([^k]*)kind\s+(-?\d{1,12})[ \t]*\n")
+_ENDS = re.compile(r"first:\s*(-?\d{1,12})\s*last:\s*(-?\d{1,12})")
 _IDENTITY = "IDENTITY"
+#: What a level is, by the number that follows it.
+_VERTICAL = {
+    -2: "undefined",
+    -1: "surface",
+    1: "model_level",
+    2: "pressure",
+    3: "height",
+    4: "scale_height",
+}
 
 
 def read_dart(path: Path, text: str, options: FileOptions, grid: Grid, clock: Clock) -> Table:
@@ -48,7 +60,7 @@ def read_dart(path: Path, text: str, options: FileOptions, grid: Grid, clock: Cl
     if not marks:
         return Table(path, {"time": np.zeros(0)}, where)
     wanted = _wanted(path, copies, flags, options)
-    rows = np.empty((count, 7 + len(wanted)))
+    rows = np.empty((count, 9 + len(wanted)))
     ends = [mark.start() for mark in marks[1:]] + [len(text)]
     for row, (mark, end) in enumerate(zip(marks, ends, strict=True)):
         try:
@@ -56,18 +68,50 @@ def read_dart(path: Path, text: str, options: FileOptions, grid: Grid, clock: Cl
         except ValueError as error:
             raise InputError(f"{where(row)}: {error}.") from None
     rows[rows == _MISSING] = np.nan
-    seconds, variance, kind, extra, *place = rows.T[:7]
-    columns = dict(zip(wanted, rows.T[7:], strict=True))
+    table = Table(path, {}, where, max_flag=_MAX_FLAG, convention="DART")
+    table.names.update({role: (copies + flags)[at] for role, at in wanted.items()})
+    linked = _linked(table, header, [float(mark[1]) for mark in marks], rows[:, 0].tolist())
+    table, rows = table.take(linked), rows[linked]
+    if not len(rows):
+        return replace(table, columns={"time": np.zeros(0)})
+    _, seconds, variance, kind, extra, *place = rows.T[:9]
+    columns = table.columns
+    columns |= dict(zip(wanted, rows.T[9:], strict=True))
     columns |= {"time": seconds, "error_variance": variance}
     names = [_IDENTITY if code < 0 else kinds.get(code, "") for code in kind.tolist()]
     columns["kind"] = np.array(names, dtype=object)
-    table = Table(path, columns, where, {"time": _time_units(path, seconds, clock)})
+    table.units["time"] = _time_units(path, seconds, clock)
     table.refuse(columns["kind"] == "", lambda row: f"the header lists no type {kind[row]:g}.")
     if not options.kinds:
         _refuse_mixed_kinds(table, extra > 0, grid)
-    physical = _add_places(table, kind, place, grid, sphere="loc3d" in text)
-    columns |= {SELECT + name: place[2] for name in options.select if plain(name) == "level"}
-    return Table(path, columns, where, table.units, max_flag=_MAX_FLAG, physical=physical)
+    _add_places(table, kind, place, grid, sphere="loc3d" in text)
+    if LEVEL_KIND not in columns:
+        return table
+    _add_selections(table, options, grid)
+    return replace(table, physical=frozenset([axis_of(grid)[0]]))
+
+
+def _linked(table: Table, header: str, keys: list[float], following: list[float]) -> IntArray:
+    """The records on the file's linked list. DART deletes one by leading the list past it."""
+    everything = np.arange(len(keys))
+    row_of, ends = dict(zip(keys, everything.tolist(), strict=True)), _ENDS.search(header)
+    key, last, visited = float(ends[1]) if ends else np.nan, -1.0, []
+    while key in row_of:
+        visited.append(row_of.pop(key))
+        last, key = key, following[visited[-1]]
+    if len(visited) == len(keys):
+        return everything
+    if not (ends and key == -1 and last == float(ends[2])):
+        table.warnings.append(
+            f"{table.path}: the linked list does not lead from the first record to the last, so "
+            "all the records are read, even any that DART has deleted."
+        )
+        return everything
+    table.warnings.append(
+        f"{table.path}: {len(keys) - len(visited)} records are not on the file's linked list, as "
+        "when DART deletes them, and are left out."
+    )
+    return np.sort(np.array(visited, np.int64))
 
 
 def _header(path: Path, header: str) -> tuple[dict[float, str], list[str], list[str], int]:
@@ -135,7 +179,7 @@ def _real(word: str) -> float:
 
 
 def _record(text: str, numbers: int, wanted: dict[str, int]) -> list[float]:
-    """Seconds, variance, type, count of metadata words, three of place, then `wanted`."""
+    """Next key, seconds, variance, type, count of metadata lines, four of place, `wanted`."""
     definition = _DEFINITION.search(text)
     if not definition:
         raise ValueError("the record lacks its obdef, location or kind")
@@ -152,11 +196,12 @@ def _record(text: str, numbers: int, wanted: dict[str, int]) -> list[float]:
     if len(clock) != 2 or not all(word.isdecimal() for word in clock):
         raise ValueError("the record must end with its seconds and days, then its error variance")
     return [
+        _real(values[-2]),
         float(clock[0]) + 86400 * float(clock[1]),
         _real(tail[-1].strip()),
         float(definition[3]),
         len(tail) - 2,
-        *[*map(_real, place), np.nan, np.nan][:3],
+        *[*map(_real, place), np.nan, np.nan, np.nan][:4],
         *(_real(values[at]) for at in wanted.values()),
     ]
 
@@ -185,25 +230,43 @@ def _refuse_mixed_kinds(table: Table, has_metadata: Array, grid: Grid) -> None:
     table.refuse(has_metadata, lambda row: f"{kinds[row]} has an operator of its own. {advice}")
 
 
-def _add_places(
-    table: Table, kind: Array, place: list[Array], grid: Grid, sphere: bool
-) -> frozenset[str]:
-    """Add the columns of place, and return those that are values of a model's coordinate."""
+def _add_places(table: Table, kind: Array, place: list[Array], grid: Grid, sphere: bool) -> None:
+    """Adds the columns of place. `place` is a location's four numbers."""
     columns, identity = table.columns, kind < 0
     if identity.any():
         columns["index"] = np.where(identity, -kind - 1, np.nan)
     if identity.all():
-        return frozenset()
+        return
     if grid.fields:
         columns["field"] = np.where(identity, "", columns["kind"])
-    first, second, level = (np.where(identity, np.nan, along) for along in place)
+    first, second, level, vertical = (np.where(identity, np.nan, along) for along in place)
     if not sphere:
         if len(grid.shape) != 1:
             raise InputError(f"{table.path}: loc1d places need a model with one axis.")
-        role = point_roles(grid)[0]
-        columns[role] = snap(first * grid.shape[0])
-        return frozenset()
+        columns[point_roles(grid)[0]] = snap(first * grid.shape[0])
+        return
     columns["lon"], columns["lat"] = np.degrees(first), np.degrees(second)
-    vertical = {axis_role(axis) for axis in grid.coordinates} - {"lon", "lat"}
-    columns |= dict.fromkeys(vertical, level)
-    return frozenset(vertical)
+    meanings = np.array([_VERTICAL.get(code, "") for code in vertical.tolist()], dtype=object)
+    table.refuse(
+        (meanings == "") & ~identity,
+        lambda row: f"the vertical coordinate's kind is {vertical[row]:g}, not -2, -1 or 1 to 4.",
+    )
+    columns[OWN_LEVEL], columns[LEVEL_KIND] = level, meanings
+
+
+def _add_selections(table: Table, options: FileOptions, grid: Grid) -> None:
+    """Adds what `select` may test: the level, its kind, or the level if it is of one kind."""
+    level, kinds = table.columns[OWN_LEVEL], table.columns[LEVEL_KIND]
+    offered = {plain(axis_of(grid)[0]): level, "level": level, "vertical": kinds}
+    offered |= {plain(name): np.where(kinds == name, level, np.nan) for name in _VERTICAL.values()}
+    for name, wanted in options.select.items():
+        if plain(name) not in offered:
+            raise InputError(
+                f"{table.path}: nothing is named '{name}' (observations.select). A DART file has "
+                "level, pressure, height, model_level, scale_height and vertical."
+            )
+        column = offered[plain(name)]
+        if column.dtype != object and not isinstance(wanted, str):
+            # Converters work in single precision, and write 85000 as 85000.00390625.
+            column = np.where(np.isclose(column, wanted, rtol=2e-7, atol=0), wanted, column)
+        table.columns[SELECT + name] = column

@@ -5,50 +5,31 @@ import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hpcda.errors import InputError
+from hpcda.netcdf import open_netcdf
 from hpcda.text import read_bytes
 from hpcda.types import Array
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-#: What netCDF leaves where nothing was written, if a variable names no fill value of its own.
-_DEFAULT_FILL = {
-    "i2": -32767,
-    "u2": 65535,
-    "i4": -2147483647,
-    "u4": 4294967295,
-    "i8": -9223372036854775806,
-    "u8": 18446744073709551614,
-    "f4": 9.969209968386869e36,
-    "f8": 9.969209968386869e36,
-}
 #: The libraries report a damaged file with any of these.
-_DAMAGE = (OSError, ValueError, KeyError, IndexError, TypeError, RuntimeError, OverflowError)
-_ATTRIBUTES = [
-    "units",
-    "calendar",
-    "standard_name",
-    "_FillValue",
-    "missing_value",
-    "valid_min",
-    "valid_max",
-    "valid_range",
-    "scale_factor",
-    "add_offset",
-    "_Unsigned",
-    "bounds",
-]
+_DAMAGE = (OSError, ValueError, LookupError, TypeError, RuntimeError, OverflowError, AttributeError)
+_FILLS = ("_FillValue", "missing_value")
+_PACKING = ("scale_factor", "add_offset", "_Unsigned")
 
 Key = tuple[int | slice, ...]
 
 
 @dataclass(frozen=True)
 class Variable:
+    """An array in a file. Nothing is read until `read` is called."""
+
     path: Path
     name: str
     shape: tuple[int, ...]
@@ -57,6 +38,17 @@ class Variable:
     dtype: np.dtype[Any]
     attributes: Mapping[str, Any]
     fetch: Callable[[Key], Any]
+    #: Whether `fetch` gives what `read` should, as it does for an array that we worked out.
+    decoded: bool = False
+
+    @classmethod
+    def counter(cls, path: Path, dimension: str, size: int) -> "Variable":
+        """The positions 0, 1, ... along a dimension, as a variable with no name."""
+
+        def fetch(key: Any) -> Array:
+            return np.arange(*(key[0].indices(size) if key else (size,)), dtype=float)
+
+        return cls(path, "", (size,), (dimension,), np.dtype(float), {}, fetch, decoded=True)
 
     @property
     def size(self) -> int:
@@ -66,49 +58,111 @@ class Variable:
     def numeric(self) -> bool:
         return self.dtype.kind in "biuf"
 
+    @property
+    def leaf(self) -> str:
+        """The name without its group, which stands before a / or after an @."""
+        return self.name.rpartition("/")[2].partition("@")[0]
+
     def text(self, attribute: str) -> str:
         return _text(self.attributes.get(attribute, ""))
 
+    def noting(self, **attributes: Any) -> "Variable":
+        """The same array with more attributes."""
+        return replace(self, attributes={**self.attributes, **attributes})
+
+    def computed(self, fetch: Callable[[Key], Array], **changes: Any) -> "Variable":
+        """A variable like this one, whose decoded values come from `fetch`."""
+        return replace(self, fetch=fetch, decoded=True, **changes)
+
     def read(self, key: Key = ()) -> Array:
         """Part of the array: float64 with NaN for what is missing, or else strings."""
+        if self.decoded:
+            return np.asarray(self.fetch(key))
         with _damage_reported(self.path):
             raw = np.array(self.fetch(key))
             if self.numeric:
-                return self._unpack(raw)
-            if raw.ndim and self.dtype == "S1" and len(self.shape) < len(self.dimensions):
+                return self._masked(raw.astype(raw.dtype.newbyteorder("="), copy=False))
+            if raw.dtype == "S1" and len(self.shape) < len(self.dimensions):
                 raw = np.ascontiguousarray(raw).view(f"S{raw.shape[-1]}")[..., 0]
-            return np.array([_text(cell) for cell in raw.ravel()], object).reshape(raw.shape)
+            cells = raw.ravel().tolist()
+            words = {cell: _text(cell) for cell in set(cells)}
+            return np.array([words[cell] for cell in cells], object).reshape(raw.shape)
 
-    def _unpack(self, raw: Array) -> Array:
-        stored = raw.dtype.newbyteorder("=")
-        unsigned = stored.kind == "i" and self.text("_Unsigned").lower() == "true"
-        meant = np.dtype(f"u{stored.itemsize}") if unsigned else stored
-        raw = raw.astype(stored).view(meant)
-
-        def packed(name: str, default: Any = ()) -> Array:
-            given = np.ravel(self.attributes.get(name, default))
-            given = given.astype(float) if given.dtype.kind in "SUO" else given
-            if stored.kind == "f" or (unsigned and given.dtype.kind == "i"):
-                return given.astype(stored).view(meant)
-            return given
-
+    def _masked(self, raw: Array) -> Array:
+        """Ours, since xarray knows neither the valid range nor netCDF's default fills."""
         with np.errstate(all="ignore"):
-            missing = np.isin(raw, packed("_FillValue", _DEFAULT_FILL.get(stored.str[1:], ())))
-            missing |= np.isin(raw, packed("missing_value"))
-            if stored == np.int64:  # xarray writes a missing time so, and names no fill value
-                missing |= raw == np.iinfo(np.int64).min
-            values = raw.astype(float) * self._factor("scale_factor", 1)
-            values += self._factor("add_offset", 0)
+            values = self._unpacked(raw)
+            missing = np.isin(raw, self._fills)
             for name, end, beyond in (("valid_min", 0, np.less), ("valid_max", -1, np.greater)):
-                limit = packed(name if name in self.attributes else "valid_range")
-                if limit.size:
-                    # A limit in floating point on packed integers is in the unpacked units.
-                    unpacked = limit.dtype.kind == "f" and stored.kind != "f"
-                    missing |= beyond(values if unpacked else raw, limit[end])
+                limit = self._numbers(name if name in self.attributes else "valid_range")
+                if not limit.size:
+                    continue
+                # A limit in floating point on packed integers is in the unpacked units.
+                if limit.dtype.kind != "f" or raw.dtype.kind == "f":
+                    limit = self._unpacked(limit)
+                    if (self._numbers("scale_factor") < 0).any():
+                        beyond = np.greater if beyond is np.less else np.less
+                missing |= beyond(values, limit[end])
         return np.where(missing, np.nan, values)
 
-    def _factor(self, name: str, default: float) -> float:
-        return float(np.ravel(self.attributes.get(name, default))[0])
+    def _unpacked(self, raw: Array) -> Array:
+        if not any(name in self.attributes for name in _PACKING):
+            return raw.astype(float) + 0.0
+        import xarray
+
+        # With factors in double precision, xarray unpacks in double precision.
+        packing: dict[str, Any] = {
+            name: np.float64(np.ravel(self.attributes.get(name, default))[0])
+            for name, default in (("scale_factor", 1), ("add_offset", 0))
+        }
+        if self.dtype.kind == "i" == raw.dtype.kind and self.text("_Unsigned").lower() == "true":
+            raw, packing["_Unsigned"] = raw.astype(self.dtype.newbyteorder("=")), "true"
+        flat = raw.ravel().astype(float) if raw.dtype.kind == "f" else raw.ravel()
+        decoded = xarray.decode_cf(xarray.Dataset({"values": ("entry", flat, packing)}))
+        return decoded["values"].to_numpy().reshape(raw.shape)
+
+    @cached_property
+    def _fills(self) -> Array:
+        """The stored numbers that stand for no value."""
+        from netCDF4 import default_fillvals
+
+        stored = self.dtype.newbyteorder("=")
+        fills = [fill for name in _FILLS for fill in self._numbers(name).tolist()]
+        if "_FillValue" not in self.attributes and stored.itemsize > 1:
+            fills.append(default_fillvals.get(stored.str[1:], np.nan))
+        if stored.kind == "f":
+            return np.array(fills, stored)
+        if stored == np.int64:  # xarray writes a missing time so, and names no fill value
+            fills.append(np.iinfo(np.int64).min)
+        whole = [int(fill) for fill in fills if math.isfinite(fill) and fill == int(fill)]
+        span = 256**stored.itemsize
+        if stored.kind == "i" and self.text("_Unsigned").lower() == "true":
+            whole = [fill - span if fill >= span // 2 else fill for fill in whole]
+        lowest = -span // 2 if stored.kind == "i" else 0
+        return np.array([fill for fill in whole if lowest <= fill < lowest + span], stored)
+
+    def _numbers(self, attribute: str) -> Array:
+        """An attribute's numbers, rounded as the stored values are. Some files quote them."""
+        given = np.ravel(self.attributes.get(attribute, ()))
+        given = given.astype(float) if given.dtype.kind in "SUO" else given
+        return given.astype(self.dtype) if self.dtype.kind == "f" else given
+
+
+class Dataset(dict[str, Variable]):
+    """A file's variables by name, and its own `attributes`. Groups are part of the names."""
+
+    def __init__(self, variables: Mapping[str, Variable], attributes: Mapping[str, str]) -> None:
+        super().__init__(variables)
+        self.attributes = attributes
+
+    def linked(self, variable: Variable, attribute: str) -> list[Variable]:
+        """The variables that an attribute lists, looked for in its group and then above it."""
+        found = []
+        for name in variable.text(attribute).replace(",", " ").split():
+            groups = variable.name.split("/")[:-1]
+            paths = ["/".join([*groups[:depth], name]) for depth in range(len(groups), -1, -1)]
+            found += [self[path] for path in (*paths, name.lstrip("/")) if path in self][:1]
+        return found
 
 
 def is_dataset(path: Path) -> bool:
@@ -120,22 +174,23 @@ def is_dataset(path: Path) -> bool:
 
 
 @contextmanager
-def open_dataset(path: Path) -> Iterator[dict[str, Variable]]:
-    """The file's variables by name. Those in groups are named by their paths."""
-    signature = read_bytes(path, 4)
-    if signature == b"CDF\5":
-        raise InputError(f"{path}: CDF-5 is not read. Convert it: nccopy -k nc4 IN OUT.")
+def open_dataset(path: Path) -> Iterator[Dataset]:
+    """The file's variables, which can be read while it is open."""
+    classic = read_bytes(path, 3) == b"CDF"
     with ExitStack() as stack:
         with _damage_reported(path):
-            lister = _classic if signature.startswith(b"CDF") else _hdf5
-            variables = {variable.name: variable for variable in lister(path, stack)}
-        yield variables
+            dataset = None if classic else _plain_hdf5(path, stack)
+            if dataset is None:
+                dataset = _netcdf(path, stack.enter_context(open_netcdf(path)))
+        yield _with_strings(dataset)
 
 
 @contextmanager
 def _damage_reported(path: Path) -> Iterator[None]:
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the libraries remark on types that we do not read
+            yield
     except (*_DAMAGE, MemoryError) as error:
         raise InputError(f"{path}: the file is damaged or cut short ({error}).") from None
 
@@ -146,61 +201,94 @@ def _text(value: Any) -> str:
     return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
 
 
-def _variable(
-    path: Path, name: str, data: Any, dimensions: tuple[str, ...], attributes: Any, fetch: Any
-) -> Variable:
-    # netCDF stores strings as characters along one more dimension, which is not part of `shape`.
-    characters = data.dtype == "S1" and len(data.shape) > 1
-    shape = data.shape[:-1] if characters else data.shape
-    kept = {key: attributes[key] for key in _ATTRIBUTES if key in attributes}
-    return Variable(path, name, shape, dimensions, data.dtype, kept, fetch)
+def _with_strings(dataset: Dataset) -> Dataset:
+    """Joins characters into strings along a last dimension that serves for nothing else."""
+    counted = {name for array in dataset.values() if array.numeric for name in array.dimensions}
+    counted |= {name for array in dataset.values() for name in array.dimensions[:-1]}
+    for name, array in dataset.items():
+        last = array.dimensions[-1] if array.dimensions else ""
+        if array.dtype == "S1" and (last not in counted if last else len(array.shape) > 1):
+            dataset[name] = replace(array, shape=array.shape[:-1])
+    return dataset
 
 
-def _classic(path: Path, stack: ExitStack) -> Iterator[Variable]:
-    from scipy.io import netcdf_file
+def _columns(array: Variable) -> dict[str, Variable]:
+    """The array by its name; or, as a compound type is a table, each of its columns."""
+    if array.dtype.names is None:
+        return {array.name: array}
 
-    file = netcdf_file(stack.enter_context(path.open("rb")), mmap=True)
-
-    def close() -> None:
-        with warnings.catch_warnings():  # a traceback may still hold a view of the mapped file
-            warnings.simplefilter("ignore", RuntimeWarning)
-            file.close()
-
-    stack.callback(close)
-    for name, stored in file.variables.items():
-        yield _variable(
-            path,
-            name,
-            stored.data,
-            stored.dimensions,
-            vars(stored),
-            lambda key, name=name: file.variables[name].data[key],
+    def column(name: str) -> Variable:
+        return replace(
+            array,
+            name=f"{array.name}/{name}",
+            dtype=array.dtype[name],
+            attributes={},
+            fetch=lambda key: array.fetch(key)[name],
         )
 
+    columns = [column(name) for name in array.dtype.names if not array.dtype[name].shape]
+    return {column.name: column for column in columns}
 
-def _hdf5(path: Path, stack: ExitStack) -> Iterator[Variable]:
+
+def _netcdf(path: Path, root: Any) -> Dataset:
+    root.set_auto_maskandscale(False)
+    root.set_auto_chartostring(False)
+    variables: dict[str, Variable] = {}
+    groups = [root]
+    for group in groups:
+        groups += group.groups.values()
+        for name, stored in group.variables.items():
+            dimensions = tuple(re.sub(r"^phony_dim_\d+$", "", axis) for axis in stored.dimensions)
+            ragged = type(stored.datatype).__name__ == "VLType"
+            variables |= _columns(
+                Variable(
+                    path,
+                    f"{group.path}/{name}".lstrip("/"),
+                    stored.shape,
+                    dimensions,
+                    np.dtype(object if ragged else stored.dtype),
+                    vars(stored),
+                    lambda key, stored=stored: stored[key or ...],  # type: ignore[misc]
+                )
+            )
+    return Dataset(variables, {name: _text(value) for name, value in vars(root).items()})
+
+
+def _plain_hdf5(path: Path, stack: ExitStack) -> Dataset | None:
+    """The file's arrays, or None if it is netCDF-4. netCDF's library cannot read all HDF5."""
     import h5py
 
-    file = stack.enter_context(h5py.File(path, "r", locking=False))
+    # Through a file object HDF5 takes no lock, and ignores how else the process has it open.
+    file = stack.enter_context(h5py.File(stack.enter_context(path.open("rb")), "r"))
+    if "_NCProperties" in file.attrs:
+        return None
     names: list[str] = []
     file.visit(names.append)  # follows no link out of the file
+    variables: dict[str, Variable] = {}
     for name in names:
         data = file[name]
         if not isinstance(data, h5py.Dataset) or data.shape is None:
             continue
-        if _text(data.attrs.get("NAME", "")).startswith("This is a netCDF dimension but not"):
-            continue
+        if _text(data.attrs.get("NAME", "")).startswith("This is a netCDF dimension"):
+            return None  # from before netCDF marked its files
         scale = h5py.h5ds.is_scale(data.id)
         dimensions = tuple(
-            (axis[0].name if len(axis) else name if scale and not at else "")
+            (axis[0].name if len(axis) else name if scale and not at else "").rpartition("/")[2]
             for at, axis in enumerate(data.dims)
         )
-        dimensions = tuple(dimension.rpartition("/")[2] for dimension in dimensions)
-        name = name.replace("_nc4_non_coord_", "")
-        if data.dtype.names is None:
-            yield _variable(path, name, data, dimensions, data.attrs, data.__getitem__)
-        for column in data.dtype.names or ():  # a compound type is a table
-            if not data.dtype[column].shape:
-                fetch = data.fields(column).__getitem__
-                kind = data.dtype[column]
-                yield Variable(path, f"{name}/{column}", data.shape, dimensions, kind, {}, fetch)
+        array = Variable(
+            path, name, data.shape, dimensions, data.dtype, _readable(data.attrs), data.__getitem__
+        )
+        variables |= _columns(array)
+    return Dataset(variables, {name: _text(value) for name, value in _readable(file.attrs).items()})
+
+
+def _readable(attributes: Any) -> dict[str, Any]:
+    """An HDF5 object's attributes, but for those of types that h5py cannot read."""
+    found = {}
+    for name in attributes:
+        try:
+            found[name] = attributes[name]
+        except (OSError, TypeError):
+            continue
+    return found

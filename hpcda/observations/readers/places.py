@@ -3,13 +3,13 @@
 import numpy as np
 
 from hpcda.errors import InputError, suggest
+from hpcda.numerics.axes import goes_round
 from hpcda.numerics.grid import Grid
+from hpcda.observations.readers.levels import ELSEWHERE, refuse_soundings
 from hpcda.observations.readers.options import FileOptions
+from hpcda.observations.readers.repeats import SNAP
 from hpcda.observations.readers.table import Table, axis_role, convert_labels, plain
 from hpcda.types import Array, IntArray
-
-#: Coordinates are often stored in single precision: this near a point, in grid points, is on it.
-_SNAP = 2e-4
 
 
 def point_roles(grid: Grid) -> list[str]:
@@ -17,6 +17,11 @@ def point_roles(grid: Grid) -> list[str]:
     if set(grid.axes) <= set("xyz"):
         return list(grid.axes)
     return list("zyx"[3 - len(grid.shape) :]) if len(grid.shape) <= 3 else []
+
+
+def place_roles(grid: Grid) -> set[str]:
+    """All the columns that can give a place on this grid."""
+    return {"index", "lon", "lat", *point_roles(grid), *map(axis_role, grid.coordinates)}
 
 
 def locate(table: Table, options: FileOptions, grid: Grid) -> tuple[Array, IntArray]:
@@ -39,7 +44,8 @@ def locate(table: Table, options: FileOptions, grid: Grid) -> tuple[Array, IntAr
         )
         raise InputError(
             f"{table.path}: the observations have no place on this model's grid.{note} "
-            f"Give {'; or '.join(filter(None, offers))}."
+            f"Give {'; or '.join(filter(None, offers))}. observations.columns gives the file's "
+            "own names for them."
         )
     if ("x",) in ways and "y" in columns:
         table.refuse(
@@ -47,7 +53,11 @@ def locate(table: Table, options: FileOptions, grid: Grid) -> tuple[Array, IntAr
             lambda _: 'the model has no y axis. To ignore y, write columns = { y = "" }.',
         )
     place = _agreed(table, ways, grid) if ways else np.zeros((len(table), len(grid.shape)))
-    return place, _fields(table, options, grid, ("index",) in ways)
+    if ELSEWHERE in columns:
+        place[columns[ELSEWHERE]] = np.inf
+    field = _fields(table, options, grid, ("index",) in ways)
+    refuse_soundings(table, place, field, options, grid)
+    return place, field
 
 
 def _agreed(table: Table, ways: dict[tuple[str, ...], Array], grid: Grid) -> Array:
@@ -99,7 +109,7 @@ def _along(table: Table, role: str, grid: Grid, axis: int) -> Array:
 def snap(position: Array) -> Array:
     nearest = np.rint(position)
     with np.errstate(invalid="ignore"):
-        return np.where(np.abs(position - nearest) < _SNAP, nearest, position)
+        return np.where(np.abs(position - nearest) < SNAP, nearest, position)
 
 
 def _interpolate(given: Array, points: Array, periodic: bool, longitude: bool) -> Array:
@@ -112,12 +122,12 @@ def _interpolate(given: Array, points: Array, periodic: bool, longitude: bool) -
     if not (gaps > 0).all():
         raise InputError("The model's coordinates must rise or fall steadily along each axis.")
     if longitude:
-        west = points[0] - _SNAP * gaps[0] / 2
-        real = np.abs(given) <= 360
+        west = points[0] - SNAP * gaps[0] / 2
+        real = np.abs(given) < 720  # beyond a second turn it is some fill value
         given = np.where(
             real, given - 360 * np.floor((np.where(real, given, 0) - west) / 360), np.inf
         )
-    whole_circle = longitude and periodic and points[-1] + 1.5 * gaps[-1] > points[0] + 360
+    whole_circle = longitude and periodic and goes_round(points)
     end = points[0] + 360 if whole_circle else points[-1] + gaps[-1]
     knots = np.concatenate([[points[0] - gaps[0]], points, [end]])
     return np.interp(given, knots, np.arange(-1.0, len(points) + 1), left=np.inf, right=np.inf)

@@ -1,39 +1,22 @@
 import contextlib
+import fcntl
 from datetime import datetime
 
 import h5py
+import netCDF4
 import numpy as np
 import pytest
+import xarray
 from hypothesis import given
 from hypothesis import strategies as st
 
 from hpcda.errors import InputError
 from hpcda.numerics.grid import Grid
+from hpcda.observations.readers.datasets import open_dataset
 from hpcda.observations.records import Clock, Fate
+from tests.observations.readers.netcdf import GLOBE, HOURS, LAT, LON, SINCE, write
 
-netCDF4 = pytest.importorskip("netCDF4", reason="the reference library writes the test files")
-
-HOURS = Clock(datetime(2024, 1, 1), 1.0, 3600.0)
-LAT, LON = np.array([10.0, 20, 30]), np.array([0.0, 90, 180, 270])
-GLOBE = Grid((3, 4), (False, True), coordinates={"lat": LAT, "lon": LON})
-FORMATS = ["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF4"]
-SINCE = {"units": "hours since 2024-01-01"}
-
-
-def write(path, form="NETCDF4", **variables):
-    """Each variable is its dimensions, its stored values and its attributes."""
-    with netCDF4.Dataset(path, "w", format=form) as file:
-        for name, (dimensions, values, attributes) in variables.items():
-            values, attributes = np.asarray(values), dict(attributes)
-            for dimension, size in zip(dimensions.split(), values.shape, strict=True):
-                if dimension not in file.dimensions:
-                    file.createDimension(dimension, size)
-            fill = attributes.pop("_FillValue", None)
-            variable = file.createVariable(name, values.dtype, dimensions.split(), fill_value=fill)
-            variable.set_auto_maskandscale(False)
-            variable[...] = values
-            variable.setncatts(attributes)
-    return path
+FORMATS = ["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA", "NETCDF4"]
 
 
 def stations(path, form):
@@ -118,17 +101,14 @@ def test_times_agree_with_the_reference_library(read, tmp_path, units, calendar)
     assert list(read(path, clock=HOURS, error_std=1.0).step) == [54]
 
 
-@pytest.mark.parametrize(
-    ("attributes", "message"),
-    [
-        ({"units": "months since 2024-01-01"}, "not understood"),
-        (SINCE | {"calendar": "360_day"}, "360_day"),
-    ],
-)
-def test_times_without_real_dates_are_refused(read, tmp_path, attributes, message):
-    path = write(tmp_path / "a", time=("n", [1], attributes), x=("n", [1], {}), v=("n", [1], {}))
-    with pytest.raises(InputError, match=message):
-        read(path, clock=HOURS, error_std=1.0)
+def test_a_time_s_calendar_and_its_parts_are_passed_on(read, tmp_path):
+    row = {"x": ("n", [1], {}), "v": ("n", [1], {})}
+    since = {"units": "days since 2023-12-01", "calendar": "360_day"}
+    path = write(tmp_path / "a", time=("n", [31], since), **row)
+    assert list(read(path, clock=HOURS, error_std=1.0).step) == [24]
+    parts = {"year": 2024, "month": 1, "day": 2, "hour": 6}
+    write(path, **{name: ("n", [part], {}) for name, part in parts.items()}, **row)
+    assert list(read(path, clock=HOURS, error_std=1.0).step) == [30]
 
 
 def test_plain_hdf5_tables_and_fields(read, bits, tmp_path):
@@ -188,3 +168,89 @@ def test_era5(read, data):
         expected = file["z"][:, 3, 23:4:-1].astype(float) * 0.1
     np.testing.assert_array_equal(used.value, expected.ravel())
     assert set(used.step) == {0, 24, 48, 72}
+
+
+@pytest.mark.parametrize("engine", ["netcdf4", "h5netcdf"])
+def test_a_file_that_xarray_has_open_is_read(read, tmp_path, engine):
+    path = write(tmp_path / "a", time=("n", [1], {}), x=("n", [1], {}), v=("n", [7.0], {}))
+    with xarray.open_dataset(path, engine=engine) as held:
+        assert list(read(path, error_std=1.0).value) == [7] == list(held.v.values)
+
+
+def test_no_lock_is_taken_and_no_name_is_an_address(read, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for form in (FORMATS[0], "NETCDF4"):
+        path = write(
+            tmp_path / "a", form, time=("n", [1.0], {}), x=("n", [1.0], {}), v=("n", [7.0], {})
+        )
+        (tmp_path / "file:").mkdir(exist_ok=True)
+        path = path.rename("file:/a#mode=zarr")
+        with path.open("rb") as held:
+            fcntl.flock(held, fcntl.LOCK_EX)
+            assert list(read(path, error_std=1.0).value) == [7]
+
+
+@pytest.mark.parametrize("form", FORMATS[:3])
+@pytest.mark.parametrize("types", [["f8"], ["i2"], ["i2", "f8"]])
+def test_a_classic_file_that_lacks_its_last_byte_is_refused(tmp_path, form, types):
+    with netCDF4.Dataset(tmp_path / "a", "w", format=form) as file:
+        file.history = "a long header " * 500
+        file.createDimension("n", None)
+        for name in types:
+            file.createVariable(name, name, ("n",))[:] = [1, 2, 3, 4]
+    with open_dataset(tmp_path / "a") as variables:
+        assert list(variables[types[-1]].read()) == [1, 2, 3, 4]
+    (tmp_path / "a").write_bytes((tmp_path / "a").read_bytes()[:-1])
+    with pytest.raises(InputError, match="cut short"), open_dataset(tmp_path / "a"):
+        pass
+
+
+@pytest.mark.parametrize(
+    ("stored", "attributes", "expected"),
+    [
+        (
+            np.int16([3, -32767]),
+            {"scale_factor": np.float32(0.1)},
+            [3 * float(np.float32(0.1)), np.nan],
+        ),
+        (np.int8([-2, -1]), {"_Unsigned": "true", "_FillValue": -1}, [254, np.nan]),
+        (np.int8([-9, -2]), {"_Unsigned": "true", "valid_max": np.int8(-6)}, [247, np.nan]),
+        (np.int16([5, 9]), {"scale_factor": -2.0, "valid_range": np.int16([0, 8])}, [-10, np.nan]),
+        (np.int16([5, 9]), {"add_offset": 100.0, "valid_max": 106.0}, [105, np.nan]),
+        (np.float32([1, -999.9]), {"missing_value": "-999.9"}, [1, np.nan]),
+        (np.float32([1, 9.96921e36]), {}, [1, np.nan]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*(missing_value|valid_)")
+def test_packing_and_masks(tmp_path, stored, attributes, expected):
+    with open_dataset(write(tmp_path / "a", v=("n", stored, attributes))) as variables:
+        np.testing.assert_array_equal(variables["v"].read(), expected)
+
+
+@pytest.mark.parametrize(
+    "form", ["degrees_{}", "degree_{}", "degree{}", "degrees{}", "deg{}", "°{}"]
+)
+@pytest.mark.parametrize("words", [("N", "E"), ("north", "east")])
+def test_units_mark_longitude_and_latitude(read, tmp_path, form, words):
+    north, east = ({"units": form.format(word)} for word in words)
+    path = write(
+        tmp_path / "a",
+        time=("n", [1.0], SINCE),
+        wind=("n", [7.0], {"units": "degrees"}),
+        phi=("n", [15.0], north),
+        lam=("n", [135.0], east),
+    )
+    assert read(path, grid=GLOBE, clock=HOURS, error_std=1.0).place.tolist() == [[0.5, 1.5]]
+
+
+def test_select_tells_long_numbers_apart_and_takes_single_precision(read, tmp_path):
+    path = write(
+        tmp_path / "a",
+        time=("n", [1, 1], {}),
+        x=("n", [1, 2], {}),
+        value=("n", [5, 6], {}),
+        kind=("n", [12345678, 12345679], {}),
+        depth=("n", np.float32([9.8, 20.1]), {}),
+    )
+    assert list(read(path, error_std=1.0, kinds=("12345679",)).value) == [6]
+    assert list(read(path, error_std=1.0, select={"depth": 9.8}).value) == [5]

@@ -117,7 +117,7 @@ def test_atmospheric_file(read, data):
     path = data / "dart/obs_seq.final.ascii.small"
     grid = Grid((61, 120), (False, True), ("u", "T"), GLOBE)
     fields = {"ACARS_TEMPERATURE": "T", "ACARS_U_WIND_COMPONENT": "u"}
-    options = {"grid": grid, "fields": fields, "kinds": tuple(fields)}
+    options = {"grid": grid, "fields": fields, "kinds": tuple(fields), "columns": {"level": ""}}
     records = read(path, clock=Clock(datetime(2019, 12, 1), 1.0, 3600.0), **options)
     assert set(records.step) == {21} and set(records.field) == {0, 1}
     flagged = records[records.fate == Fate.FLAGGED]
