@@ -113,8 +113,9 @@ def _decode(path: Path, limit: int) -> tuple[str, bool]:
         text = text.translate(_STRAY_BYTES)
     # Marks also turn up inside files that were joined; DOS ends a file with control-Z.
     text = text.replace("\ufeff", "").removesuffix("\x1a")
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
-    return (_FENCE.sub("", text) if "```" in text else text), guessed
+    if "\r" in text:  # one character is found many times sooner than several
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return (_FENCE.sub("", text) if "`" in text else text), guessed
 
 
 def _repair(line: str) -> str:

@@ -1,7 +1,7 @@
 """Dates as people write them.
 
-pandas reads columns of ISO dates. Other forms are read here, because pandas guesses the order of
-day and month, and knows only one calendar.
+NumPy reads whole columns of ISO dates. Other forms are read here, because pandas guesses the order
+of day and month, and knows only one calendar.
 """
 
 import re
@@ -36,8 +36,7 @@ _ISO = re.compile(
     r"(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d(?:[.,]\d+)?))?)?"
     rf"(?P<half>)(?! ?[ap]\.?m\b){_ZONE})?"
 )
-_ISO_SHAPE = re.compile(r"0000-00-00(?:[T ]00:00(?::00(?:\.0{1,9})?)?(Z|[+-]00:00)?)?")
-_ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
+_STAMP = re.compile(r"(?a)(\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?)(Z|[+-]\d\d:\d\d)?")
 _WEEKDAY = re.compile(r"(?i)^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
 _CLOCK = re.compile(
     r"(?i)(?:[ _]|(?<=\d)t)(?P<hour>\d\d?)(?::(?P<minute>\d\d?)(?::(?P<second>\d\d?(?:[.,]\d+)?))?"
@@ -115,11 +114,11 @@ def parse_local(
     import pandas as pd
 
     codes, labels = pd.factorize(np.asarray(cells, object))
-    given = np.ones(len(labels), bool)
-    found = None if form or calendar != GREGORIAN else _iso(labels)
-    if found is None:
-        given = np.array([label.lower() not in MISSING for label in labels], bool)
-        found = None if form or calendar != GREGORIAN else _iso(labels[given])
+    given = np.array([label.lower() not in MISSING for label in labels], bool)
+    found = None
+    if not form and calendar == GREGORIAN and given.any() and is_stamp(labels[given][0]):
+        with suppress(UnicodeEncodeError):
+            found = read_stamps(labels[given].astype(f"S{len(labels[given][0]) + 1}"))
     if found is None:
         numbers = np.flatnonzero(given)
         found = _spelled(
@@ -138,19 +137,28 @@ def parse_local(
     return Local(ticks[codes], zones[codes])
 
 
-def _iso(cells: Array) -> Local | None:
-    """The dates, if all are plain ISO dates, and either all or none give an offset."""
-    import pandas as pd
+def is_stamp(cell: str) -> bool:
+    """Whether a cell is a date and a time as programs write them, such as 2024-01-31T06:00Z."""
+    return _STAMP.fullmatch(cell) is not None
 
-    shapes = set("\n".join(cells).encode(errors="replace").translate(_ZEROS).split(b"\n"))
-    forms = [_ISO_SHAPE.fullmatch(shape.decode()) for shape in shapes]
-    zoned = {bool(form[1]) if form else None for form in forms}
-    if zoned in ({True}, {False}):
-        with suppress(ValueError, OverflowError):
-            moments = pd.to_datetime(cells, format="ISO8601", utc=True, cache=False)
-            ticks = moments.tz_convert(None).to_numpy("datetime64[us]").view(np.int64)
-            return Local(ticks, "UTC" if True in zoned else "")
-    return None
+
+def read_stamps(cells: Array) -> Local | None:
+    """An array of bytes as dates, all at once; None unless all are stamps laid out like the first,
+    with the same zone."""
+    found = _STAMP.fullmatch(cells[0].decode(errors="replace"))
+    if not found:
+        return None
+    length = len(found[1])
+    codes = cells.view(np.uint8).reshape(len(cells), -1)
+    digit = (codes[0] - ord("0") < 10) & (np.arange(codes.shape[1]) < length)
+    lowest, spread = np.where(digit, ord("0"), codes[0]).astype(np.uint8), np.uint8(9) * digit
+    if (codes - lowest > spread).any():  # what lies below the lowest wraps around
+        return None
+    try:
+        moments = cells.astype(f"S{length}", copy=False).astype("datetime64[us]")
+    except ValueError:
+        return None
+    return Local(moments.view(np.int64), "UTC" if found[2] == "Z" else found[2] or "")
 
 
 def _spelled(

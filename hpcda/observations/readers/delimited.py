@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Iterator
 from itertools import chain, islice
 from operator import itemgetter
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from hpcda.errors import InputError
 from hpcda.numerics.grid import Grid
 from hpcda.observations.readers import acceptance, numbers
 from hpcda.observations.readers.counts import is_dated, unit_of
-from hpcda.observations.readers.dates import parse_dates
+from hpcda.observations.readers.dates import is_stamp, read_stamps
 from hpcda.observations.readers.headers import (
     SEPARATORS,
     Header,
@@ -41,7 +42,9 @@ from hpcda.observations.readers.table import (
     split_unit,
 )
 from hpcda.observations.readers.tidy import read_tidy
+from hpcda.observations.readers.times import with_one_time
 from hpcda.observations.readers.zones import speaks_of_zone
+from hpcda.observations.records import Clock
 from hpcda.text import read_text
 from hpcda.types import Array, IntArray
 
@@ -78,7 +81,6 @@ def read_columns(
     worded: Collection[str] = (),
 ) -> Table:
     """The table below a header, given each role's position. The roles in `worded` stay text."""
-    check_size(path, text.count("\n") - 1)
     _refuse_rows_above(path, text, header, positions)
     named_rows = all(at or role in LABELS for role, at in positions.items())
     rows = rows_of(path, text, header, named_rows)
@@ -92,10 +94,13 @@ def read_columns(
             path, header, positions, sample, options, warnings
         )
     words = {*worded, *(role for role in positions if _is_worded(role, positions, sample, options))}
-    found = _tidy_columns(text, header, positions, words, sample, options)
-    columns, lines = found or _untidy_columns(
-        path, header, positions, words, chain(sample, rows), options
-    )
+    if found := _tidy_columns(path, text, header, positions, words, sample, options):
+        columns, lines, zone = found
+        units |= {"time": zone} if zone else {}
+    else:
+        check_size(path, text.count("\n") - 1)
+        rows = chain(sample, rows)
+        columns, lines = _untidy_columns(path, header, positions, words, rows, options)
     return Table(
         path,
         columns,
@@ -125,9 +130,8 @@ def read_logger(path: Path) -> tuple[Array, dict[str, Array]]:
     if not len(table):
         return np.zeros(0, "datetime64[us]"), {name: np.zeros(0) for name in fields}
     found = [name for name in fields if WIDE + name in table.columns]
-    times = table.columns["time"]
-    times = parse_dates(list(times), table.where) if times.dtype == object else times
-    return times, {name: table.columns[WIDE + name] for name in found}
+    times = with_one_time(table, FileOptions(), Clock(0.0, 1.0), at_first=False).columns["time"]
+    return times, {name: table.columns[WIDE + name].copy() for name in found}
 
 
 def _time_role(positions: dict[str, int]) -> str:
@@ -201,40 +205,57 @@ def _is_worded(
 
 
 def _tidy_columns(
+    path: Path,
     text: str,
     header: Header,
     positions: dict[str, int],
     words: set[str],
     sample: list[Row],
     options: FileOptions,
-) -> tuple[dict[str, Array], IntArray] | None:
-    """Each role's column, and each row's line; None unless pandas can be trusted with them."""
-    numeric = {at for role, at in positions.items() if role not in words}
-    worded = {positions[role] for role in words}
-    cells = [row[at].strip() for _, row in sample for at in numeric]
+) -> tuple[dict[str, Array], IntArray, str] | None:
+    """Each role's column, each row's line, and the zone that ends every date, if they share one.
+
+    None unless pandas can be trusted with the rows.
+    """
+    types: dict[int, Any] = {
+        at: object if role in words else float for role, at in positions.items()
+    }
+    cells = [row[at].strip() for _, row in sample for at in types if types[at] is float]
     shown = numbers.marks_shown(["\n".join(cells)])
     mark: str = options.decimal or max(shown or ".")
-    first = sample[0][0]
+    first, row = sample[0]
     start = sum(len(line) + 1 for line in islice(lines_of(text), first - 1))
-    body = text[start:].rstrip("\n")
-    doubtful = header.separator == ";" and not (shown or options.decimal) and "." in body
-    if numeric & worded or doubtful or mark == header.separator:
+    unproved = header.separator == ";" and not (shown or options.decimal)
+    if (unproved and text.find(".", start) >= 0) or mark == header.separator:
         return None
-    if not all(map(numbers.is_number, cells)):  # pandas takes True for 1
+    mixed = any((types[at] is object) != (role in words) for role, at in positions.items())
+    if mixed or not all(map(numbers.is_number, cells)):  # pandas takes True for 1
         return None
-    found = read_tidy(body, header, numeric, worded, mark)
+    timed = [
+        role for role, at in positions.items() if role in TIME_ROLES or at == positions.get("time")
+    ]
+    stamped = timed == ["time"] and not (options.date_format or options.calendar)
+    if stamped := stamped and is_stamp(row[positions["time"]]):
+        types[positions["time"]] = f"S{len(row[positions['time']]) + 1}"
+    found = read_tidy(path, text, start, header, types, mark)
+    stamps = read_stamps(found[positions["time"]]) if found and stamped else None
+    if found and stamped and not stamps:
+        found = read_tidy(path, text, start, header, types | {positions["time"]: object}, mark)
     if found is None:
         return None
     columns = {role: found[at] for role, at in positions.items()}
-    # Blank rows, rules and repeated headers are not data, and have no digit in their time.
     time = columns[_time_role(positions)]
+    lines = np.arange(first, first + len(time))
+    if stamps:
+        return columns | {"time": stamps.ticks.view("datetime64[us]")}, lines, str(stamps.zones)
+    # Blank rows, rules and repeated headers are not data, and have no digit in their time.
     value = next(column for role, column in columns.items() if has_values([role]))
     if time.dtype != object:
         strange = bool(np.isnan(time).any())
     else:
         suspects = time if value.dtype == object else time[np.isnan(value)]
         strange = not all(re.search(r"\d", cell) for cell in set(suspects))
-    return None if strange else (columns, np.arange(first, first + len(time)))
+    return None if strange else (columns, lines, "")
 
 
 def _untidy_columns(

@@ -25,7 +25,8 @@ def ordered(rows: Records, drop_duplicates: bool) -> tuple[Records, IntArray]:
     moment, step = rounded(rows.step)
     identity = [step, rows.field, *rows.place.T, moment, rows.value]
     order = sort_order([*identity, rows.fate, rows.error_std, rows.truth])
-    rows = replace(rows, step=step.astype(np.int64))[order]
+    columns = vars(replace(rows, step=step.astype(np.int64))).values()
+    rows = Records(*(column.take(order, axis=0) for column in columns))
     if drop_duplicates:
         repeats = np.flatnonzero(rows.value[1:] == rows.value[:-1]) + 1
         repeats = repeats[rows.fate[repeats] <= Fate.EVALUATED]
@@ -36,12 +37,11 @@ def ordered(rows: Records, drop_duplicates: bool) -> tuple[Records, IntArray]:
 
 
 def sort_order(keys: list[Array]) -> IntArray:
-    """What `np.lexsort(keys[::-1])` gives, several times sooner: it sorts by one key after
-    another only those rows that the earlier keys leave tied."""
+    """What `np.lexsort(keys[::-1])` gives, several times sooner: after one rough sort, it sorts by
+    one key after another only those rows that are still tied."""
     count = len(keys[0])
-    order = np.arange(count)
-    slots = np.arange(count)  # the places in `order` whose rows are still tied
-    group, groups = np.zeros(count, np.int64), 1
+    order, rough = _roughly_sorted(keys)
+    slots, group, groups = _ties(np.arange(count), rough)  # the places in `order` that are tied
     for key in keys:
         values = key[order[slots]]
         if not (values != values[:1]).any():
@@ -52,10 +52,37 @@ def sort_order(keys: list[Array]) -> IntArray:
             continue
         moved = np.argsort(group)
         order[slots], group = order[slots[moved]], group[moved]
-        starts = np.append(True, group[1:] != group[:-1])
-        tied = ~(starts & np.append(starts[1:], True))
-        slots, group = slots[tied], np.cumsum(starts[tied]) - 1
-        groups = int(group[-1]) + 1 if len(group) else 1
+        slots, group, groups = _ties(slots, group)
     rest = order[slots]
     order[slots] = rest[np.argsort(group * count + rest)]
     return order
+
+
+def _roughly_sorted(keys: list[Array]) -> tuple[IntArray, IntArray]:
+    """An order, and ascending codes that are equal for the rows that it leaves undecided.
+
+    The leading keys and the row's number are packed into one integer, since those sort fastest.
+    """
+    count = len(keys[0])
+    shift = count.bit_length()
+    code, room = np.zeros(count, np.int64), 2.0 ** min(62 - shift, 50)
+    for key in keys if count else ():
+        low, span = key.min(), float(key.max()) - float(key.min())
+        if not np.isfinite(span):
+            break
+        if span and span < room - 1 and (key == np.floor(key)).all():
+            code = code * int(span + 1) + (key - low).astype(np.int64)
+            room //= span + 1
+        elif span:
+            code = code * int(room) + ((key - low) / span * (room - 1)).astype(np.int64)
+            break
+    packed = np.sort(code << shift | np.arange(count))
+    return packed & (2**shift - 1), packed >> shift
+
+
+def _ties(slots: IntArray, codes: IntArray) -> tuple[IntArray, IntArray, int]:
+    """The `slots` whose sorted `codes` are shared, the group of each, and how many groups."""
+    starts = np.diff(codes, prepend=-1) != 0
+    tied = ~(starts & np.append(starts[1:], True))
+    group = np.cumsum(starts[tied]) - 1
+    return slots[tied], group, int(group[-1]) + 1 if len(group) else 1

@@ -1,6 +1,7 @@
 """The quality control that needs no ensemble."""
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -41,7 +42,8 @@ def screen(table: Table, options: FileOptions, grid: Grid, clock: Clock) -> Reco
     columns = table.columns
     step = fractional_steps(table, options, clock)
     place, field = locate(table, options, grid)
-    placed, unplaced = np.isfinite(place).all(axis=1), np.isnan(place).any(axis=1)
+    reach = reduce(np.maximum, place.T)  # NaN if a place is missing, and inf if off the grid
+    placed, unplaced = np.isfinite(reach), np.isnan(reach)
     with np.errstate(over="ignore"):
         value = columns["value"] * options.scale
         truth = columns.get("truth", np.full(len(table), np.nan)) * options.scale

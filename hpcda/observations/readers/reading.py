@@ -14,6 +14,7 @@ from hpcda.observations.readers.names import Offers, selected, unmatched
 from hpcda.observations.readers.options import FileOptions
 from hpcda.observations.readers.ordering import ordered
 from hpcda.observations.readers.quality import lengthened, screen
+from hpcda.observations.readers.repeats import on_one_meridian
 from hpcda.observations.readers.table import Table, check_size
 from hpcda.observations.readers.times import with_one_time
 from hpcda.observations.records import Clock, Fate, Origins, Records
@@ -136,8 +137,10 @@ def merge(parts: Sequence[Part], options: FileOptions, grid: Grid, clock: Clock)
     if parts:
         check_size(parts[-1].understood.path, sum(lengths))
     pieces = [empty, *(part.rows for part in parts)]
-    rows = Records(*(np.concatenate([vars(p)[name] for p in pieces]) for name in vars(empty)))
-    records, order = ordered(rows, options.duplicates == "drop")
+    joined = (np.concatenate([vars(p)[name] for p in pieces]) for name in vars(empty))
+    rows = parts[0].rows if len(parts) == 1 else Records(*joined)
+    drop = options.duplicates == "drop"
+    records, order = ordered(on_one_meridian(rows, grid) if drop else rows, drop)
     origins = Origins(
         tuple(f"{part.understood.path}, {'value' if part.namer else 'line'}" for part in parts),
         np.repeat(np.arange(len(parts)), lengths)[order],

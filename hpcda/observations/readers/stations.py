@@ -10,7 +10,7 @@ import numpy as np
 from hpcda.errors import InputError
 from hpcda.numerics.grid import Grid
 from hpcda.observations.readers.delimited import read_columns
-from hpcda.observations.readers.headers import Header, lines_of, split, uncommented
+from hpcda.observations.readers.headers import Header, split, uncommented
 from hpcda.observations.readers.names import equals
 from hpcda.observations.readers.numbers import number
 from hpcda.observations.readers.options import FileOptions
@@ -35,7 +35,7 @@ _NDBC_FILLS = {
     }.items()
     for name in names.split()
 }
-_RDB = re.compile(r"(?m)^([^#\n][^\n]*)\n\d*[sdn](?:\t\d*[sdn])+\t*$", re.IGNORECASE)
+_RDB = re.compile(r"(?m)^([^#\n][^\n]{0,20000}+)\n\d*[sdn](?:\t\d*[sdn])+\t*$", re.IGNORECASE)
 _USGS_SERIES = re.compile(r"\w*?_(\d{5})(?:_\d{5})?")
 _USGS_UNITS = {
     "cubic feet per second": "ft3 s-1",
@@ -58,7 +58,7 @@ def read_station(path: Path, text: str, options: FileOptions, grid: Grid) -> Tab
         header = Header(line, separator, split(uncommented(found[1]), separator))
         if _NDBC_FILLS.keys() & set(header.names):
             return _read_ndbc(path, text, header, options, grid)
-    top = "\n".join(line[:2000] for line in islice(lines_of(text), 5000))
+    top = text[:500_000]
     return _read_usgs(path, text, options, grid) if "\t" in top and _RDB.search(top) else None
 
 
@@ -70,8 +70,8 @@ def _read_ndbc(path: Path, text: str, header: Header, options: FileOptions, grid
     text = re.sub(r"(?<=[ \t,;])MM(?![ \t,;]+DD)\b", "NaN", text) if text.count("MM") > 1 else text
     table = read_columns(path, text, header, positions, options)
     for role in values if len(table) else ():
-        column = table.columns[role]
-        column[np.isin(column, _NDBC_FILLS.get(table.names[role], (99, 999, 9999)))] = np.nan
+        column, fills = table.columns[role], _NDBC_FILLS.get(table.names[role], (99, 999, 9999))
+        table.columns[role] = np.where(np.isin(column, fills), np.nan, column)
     table.columns["zone"] = np.full(len(table), "UTC", object)
     return replace(table, convention="NDBC")
 

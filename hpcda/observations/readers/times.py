@@ -110,7 +110,8 @@ class _Times:
         column, units = self.columns[role], self._units(role)
         self.used.add(role)
         if column.dtype.kind == "M":
-            return Local(column.astype("datetime64[us]").view(np.int64), "UTC")
+            zone = "UTC" if self.table.calendar else ""  # text leaves the zone to its heading
+            return Local(column.astype("datetime64[us]", copy=False).view(np.int64), zone)
         if self.form or self._holds_words(role):
             return self._parsed(role)
         if counts.is_dated(units):

@@ -45,7 +45,7 @@ _HOURS = {
 AMERICAN = {"CST": "-06:00", "AST": "-04:00", "ADT": "-03:00", "GST": "+10:00", "SST": "-11:00"}
 _VAGUE = re.compile(
     r"(?i)\b(?:local|lokal|l[sd]?t|[ecmp]t|[bin]st|eastern|central|mountain|pacific|daylight"
-    rf"|{'|'.join(AMERICAN)})\b|\b(?:utc|gmt) ?[+-]|^[a-z]{{2,}}/[a-z_/-]{{4,}}$"
+    rf"|{'|'.join(AMERICAN)})\b|\b(?:utc|gmt) ?[+-]|^[+-]\d|^[a-z]{{2,}}/[a-z_/-]{{4,}}$"
 )
 _OFFSET = re.compile(
     r"(?:UTC?|GMT|Z)? ?(?P<sign>[+-]?) ?(?P<hours>\d\d?)"

@@ -260,6 +260,16 @@ def test_pandas_and_the_careful_reader_agree_on_damaged_tables(read, bits, monke
     assert 20 < sum(isinstance(found, dict) for found in quick) < 100
 
 
+@pytest.mark.parametrize(
+    ("odd", "step"),
+    [("2024-01-01T05:00+02:00", 3), ("2024-01-01 03:00+01:00", 2), ("2024-01-01T04:00", 4),
+     ("2024-01-01T24:00+01:00", 23), ("2024-01-01T06:00:00.5+01:00", 5), ("NA", 0)],
+)  # fmt: skip
+def test_one_date_may_be_written_unlike_the_others(read, odd, step):
+    text = f"time,value\n2024-01-01T01:00+01:00,1\n{odd},2\n"
+    assert read(text, grid=POINT, clock=HOURS, error_std=1.0).step.tolist() == [0, step]
+
+
 def test_a_header_alone_gives_no_records(read):
     assert read("time,value\n").place.shape == (0, 1)
     assert len(read()) == 0

@@ -221,9 +221,10 @@ def test_a_field_is_withheld_by_the_files_name_or_the_models(read, name):
         assert read(text, grid=TWO_FIELDS, **options).fate.tolist() == [Fate.USED, Fate.EVALUATED]
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(24))
 def test_the_order_is_that_of_lexsort(seed):
     random = np.random.default_rng(seed)
     keys = [random.integers(0, n, 500).astype(float) for n in random.choice([1, 2, 5, 400], 5)]
+    keys[seed % 3] *= (1e-17, 0.1, 1e300, 1)[seed % 4]
     keys[-2][random.random(500) < 0.3] = np.nan
     np.testing.assert_array_equal(sort_order(keys), np.lexsort(keys[::-1]))

@@ -246,3 +246,11 @@ def test_the_calendar_key_rules_text_and_settles_a_mixture(reading, minutes, tmp
     assert found.records.step.tolist() == [60, 61] and "'noleap'" in found.warnings[0]
     with pytest.raises(InputError, match=r"'noleap'.*observations\.calendar"):
         reading(*files, grid=POINT, error_std=1.0, clock=options["clock"])
+
+
+def test_split_dates_are_read_from_netcdf_too(read, tmp_path):
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        file.createDimension("n", 1)
+        for name, value in {"year": 2024, "month": 1, "day": 2, "hour": 6, "value": 1}.items():
+            file.createVariable(name, int, "n")[:] = value
+    assert read(tmp_path / "a.nc", grid=POINT, clock=MINUTES, error_std=1.0).step == 30 * 60
