@@ -83,7 +83,7 @@ def open_states(
                     states = replace(states, conversion=_to_model(chosen, units.pop(), "state"))
             yield states
         return
-    array = _npy(path) if read_bytes(path, 6) == b"\x93NUMPY" else _text(path, shape)
+    array = _npy(path) if read_bytes(path, 6) == b"\x93NUMPY" else _text(path, shape, grid)
     unnamed = ("",) * array.ndim
     yield _states(
         Variable(path, "", array.shape, unnamed, array.dtype, {}, array.__getitem__), (), shape
@@ -204,12 +204,16 @@ def _check_fields(array: Variable, variables: dict[str, Variable], grid: Grid) -
     axis = array.dimensions[-len(grid.shape) - 1 :][:1]
     labels = variables.get(axis[0]) if axis else None
     if labels and not labels.numeric and labels.shape == (len(grid.fields),):
-        theirs = tuple(labels.read())
-        if theirs != grid.fields and sorted(theirs) == sorted(grid.fields):
-            raise InputError(
-                f"{array.path}: the fields of '{array.name}' are ({', '.join(theirs)}), and the "
-                f"model's are ({', '.join(grid.fields)}). Put them in its order."
-            )
+        _check_order(f"{array.path}: the fields of '{array.name}'", list(labels.read()), grid)
+
+
+def _check_order(what: str, names: list[str], grid: Grid | None) -> None:
+    fields = list(grid.fields if grid else ())
+    if names != fields and sorted(names) == sorted(fields):
+        raise InputError(
+            f"{what} are ({', '.join(names)}), and the model's fields are ({', '.join(fields)}). "
+            "Put them in its order."
+        )
 
 
 def _npy(path: Path) -> Array:
@@ -219,7 +223,7 @@ def _npy(path: Path) -> Array:
         raise InputError(f"{path}: not a whole .npy array of numbers ({error}).") from None
 
 
-def _text(path: Path, shape: Shape | None) -> Array:
+def _text(path: Path, shape: Shape | None, grid: Grid | None) -> Array:
     """Rows of numbers, below any titles or header: a state to a row, or grids one after another."""
     lines = enumerate((line.strip() for line in read_text(path).split("\n")), 1)
     rows = [(at, line) for at, line in lines if line.strip(",; \t-") and not is_comment(line)]
@@ -234,6 +238,8 @@ def _text(path: Path, shape: Shape | None) -> Array:
         for at, line in rows
     ]
     titles = next((row for row, (_, line) in enumerate(cells) if _has_numbers(line)), len(cells))
+    for at, line in cells[:titles]:
+        _check_order(f"{path}, line {at}: the columns", line, grid)
     cells = cells[titles:]
     if not cells:
         raise InputError(f"{path}: holds no numbers.")

@@ -153,6 +153,10 @@ def test_fields_in_another_order_are_refused(tmp_path):
     assert started(tmp_path, grid, array) == np.eye(2, 3).tolist()
     with pytest.raises(InputError, match=r"fields of 'a' are \(v, u\)"):
         started(tmp_path, grid, array[::-1])
+    (tmp_path / "b").write_text("v,u\n1,2\n")
+    opening = open_states(tmp_path / "b", (2, 1), grid=Grid((1,), (False,), ("u", "v")))
+    with pytest.raises(InputError, match="line 1: the columns are"), opening:
+        pass
 
 
 @pytest.mark.parametrize("fill", [1e20, np.float32(1e20), np.float32(-999.9), -1e34])

@@ -57,7 +57,7 @@ def _is_adjusted(parameter: str, variables: Dataset) -> Array:
         modes, names = (variables[n].read() for n in ("PARAMETER_DATA_MODE", "STATION_PARAMETERS"))
         if modes.shape == names.shape:
             return (np.isin(modes, ("A", "D")) & (names == parameter)).any(axis=1)
-    if "DATA_MODE" in variables and variables["DATA_MODE"].dimensions == _PROFILES[:1]:
+    if "DATA_MODE" in variables and variables["DATA_MODE"].axes == _PROFILES[:1]:
         return np.isin(variables["DATA_MODE"].read(), ("A", "D"))
     return np.zeros(variables["PRES"].shape[0], bool)
 

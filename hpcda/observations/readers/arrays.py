@@ -214,7 +214,7 @@ def _axes(
     role: str, variable: Variable, values: Variable, sizes: dict[str, int]
 ) -> tuple[str, ...]:
     """The dimensions of the values that a variable runs along."""
-    named = variable.dimensions[: len(variable.shape)]
+    named = variable.axes
     if len(set(named)) == len(named) and tuple(map(sizes.get, named)) == variable.shape:
         return named
     if variable.size == 1:

@@ -70,6 +70,12 @@ def read_dart(path: Path, text: str, options: FileOptions, grid: Grid, clock: Cl
     rows[rows == _MISSING] = np.nan
     table = Table(path, {}, where, max_flag=_MAX_FLAG, convention="DART")
     table.names.update({role: (copies + flags)[at] for role, at in wanted.items()})
+    read = {"value", "truth", "flag"} | ({"level"} if not axis_of(grid)[0] else set())
+    table.warnings.extend(
+        f"{path}: observations.columns.{role} is not used in a DART file."
+        for role in options.columns
+        if plain(role) not in read
+    )
     linked = _linked(table, header, [float(mark[1]) for mark in marks], rows[:, 0].tolist())
     table, rows = table.take(linked), rows[linked]
     if not len(rows):

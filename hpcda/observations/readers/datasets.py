@@ -59,6 +59,11 @@ class Variable:
         return self.dtype.kind in "biuf"
 
     @property
+    def axes(self) -> tuple[str, ...]:
+        """The `dimensions`, without the one along which a string's characters lie."""
+        return self.dimensions[: len(self.shape)]
+
+    @property
     def leaf(self) -> str:
         """The name without its group, which stands before a / or after an @."""
         return self.name.rpartition("/")[2].partition("@")[0]

@@ -10,7 +10,7 @@ from hpcda.numerics.grid import Grid
 from hpcda.observations.readers.datasets import Dataset, Key, Variable
 from hpcda.observations.readers.options import FileOptions
 from hpcda.observations.readers.repeats import repeated
-from hpcda.observations.readers.table import SELECT, Table
+from hpcda.observations.readers.table import SELECT, Table, split_unit
 from hpcda.types import Array, IntArray
 from hpcda.units import measures, spelled
 
@@ -158,19 +158,23 @@ def refuse_soundings(
         table = _heights_only(table, usable, field)
     if LEVEL not in table.columns:
         return
-    level, name = table.columns[LEVEL], table.names.get(LEVEL, LEVEL).partition("@")[0]
+    level, name = table.columns[LEVEL], table.names.get(LEVEL, LEVEL)
+    name = split_unit(name)[0].rpartition("/")[2].partition("@")[0].strip()
     unit = spelled(table.units.get(LEVEL, ""))
+    # On another grid, an axis with no name may be the vertical one.
+    horizontal = {"lon", "lat"} <= set(map(meaning_of, grid.coordinates))
     for number in np.unique(field[usable]):
         rows = np.flatnonzero(usable & np.isfinite(level) & (field == number))
         if not rows.size or (low := level[rows].min()) == (high := level[rows].max()):
             continue
-        sounding = (
+        spread_out = (
             "profile" in table.convention.lower()
             or (unit in ("Pa", "hPa") and 0 < low < high / 2)
             or (unit == "m" and high - low > _HIGHEST_STATION)
-            or _is_stacked(table, rows, place, stations=meaning_of(name) == "height")
         )
-        if sounding:
+        # A scalar model's rows need no places, and may then be of stations at several heights.
+        stations = grid.points == 1 and "lon" not in columns and meaning_of(name) == "height"
+        if (horizontal and spread_out) or (not stations and _is_stacked(table, rows, place)):
             key = name if name.isidentifier() else f'"{name}"'
             _refuse(table, f"{name} from {low:g} to {high:g}", f"{key} = {_short(level[rows[0]])}")
 
@@ -181,14 +185,11 @@ def _short(value: float) -> str:
     return (str(single) if float(single) == value else repr(float(value))).removesuffix(".0")
 
 
-def _is_stacked(table: Table, rows: IntArray, place: Array, stations: bool) -> bool:
+def _is_stacked(table: Table, rows: IntArray, place: Array) -> bool:
     """Whether most rows share their time and place with a row at another level."""
     columns = table.columns
     located = [columns[role][rows] for role in ("lon", "lat") if role in columns]
-    located += list(place[rows].T) if not located and np.ptp(place[rows], axis=0).any() else []
-    if stations and not (located or {"index", "x"} & columns.keys()):
-        return False  # with no places, these may be different stations
-    keys = [columns["time"][rows], *located]
+    keys = [columns["time"][rows], *place[rows].T, *located]
     stacked = repeated(keys) & ~repeated([*keys, columns[LEVEL][rows]])
     return bool(2 * np.count_nonzero(stacked) > len(rows))
 

@@ -9,7 +9,7 @@ from hpcda.numerics.grid import Grid
 from hpcda.observations.readers.datasets import Dataset, Variable
 from hpcda.observations.readers.flags import has_meanings, is_flag
 from hpcda.observations.readers.layouts import Layout, cf_role, flags_beside
-from hpcda.observations.readers.levels import LEVEL, find_vertical, is_vertical
+from hpcda.observations.readers.levels import LEVEL, axis_of, find_vertical, is_vertical
 from hpcda.observations.readers.options import FileOptions
 from hpcda.observations.readers.places import place_roles
 from hpcda.observations.readers.ragged import along_samples
@@ -82,8 +82,8 @@ def choose(path: Path, layout: Layout, options: FileOptions, grid: Grid) -> list
 
 
 def _roles(options: FileOptions, grid: Grid) -> Roles:
-    """`columns.level` is for `find_vertical`, unless the model has a coordinate of that name."""
-    columns = {k: v for k, v in options.columns.items() if k != LEVEL or k in grid.coordinates}
+    """`columns.level` is for `find_vertical`, if the model has no vertical axis."""
+    columns = {k: v for k, v in options.columns.items() if k != LEVEL or axis_of(grid)[0]}
     return Roles(replace(options, columns=columns), grid)
 
 
@@ -234,7 +234,7 @@ def _flags(
         linked = filter(is_flag, variables.linked(found[role], "ancillary_variables"))
         names = ("position_qc",) * (role == "lat")
         for variable in (*linked, *flags_beside(found[role], variables, names)):
-            if has_meanings(variable) and set(variable.dimensions) <= set(value.dimensions):
+            if has_meanings(variable) and set(variable.axes) <= set(value.axes):
                 flags.setdefault(variable.name, (variable, True))
     if column and has_meanings(column):
         flags[column.name] = (found.pop("flag"), False)

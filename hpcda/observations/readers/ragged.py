@@ -71,6 +71,6 @@ def _repeated(variable: Variable, name: str, sample: str, owners: IntArray) -> V
     def fetch(key: Key) -> Array:
         return padded()[owners[key[:1]]][(slice(None), *key[1:])]
 
-    dimensions = (sample, *variable.dimensions[1 : len(variable.shape)])
+    dimensions = (sample, *variable.axes[1:])
     shape = (len(owners), *variable.shape[1:])
     return variable.computed(fetch, name=name, shape=shape, dimensions=dimensions)

@@ -6,6 +6,7 @@ from datetime import datetime
 import netCDF4
 import numpy as np
 import pytest
+import xarray
 
 from hpcda.errors import InputError
 from hpcda.numerics.grid import Grid
@@ -209,3 +210,14 @@ def test_ioda_s_layouts(read, bits, tmp_path, spelling, time):
     assert bits(read(path, variable="air_temperature", **options)) == bits(read(text, **options))
     one = read(path, kinds=("air_temperature",), select={"air_pressure": 50000}, **options)
     assert list(one.value) == [250]
+
+
+def test_argo_that_xarray_has_saved_again(read, data, tmp_path):
+    with xarray.open_dataset(data / ARGO, decode_times=False, mask_and_scale=False) as file:
+        kept = file.drop_dims("N_HISTORY").load()
+    kept["POSITION_QC"][1] = b"4"
+    kept.drop_encoding().to_netcdf(tmp_path / "a")
+    options = {"grid": layered("depth", [0, 3000]), "clock": DAYS, "variable": "PSAL"}
+    saved, original = read(tmp_path / "a", **options), read(data / ARGO, **options)
+    np.testing.assert_array_equal(saved.value, original.value)
+    assert set(saved.step[saved.fate != original.fate]) == {np.unique(saved.step)[1]}

@@ -124,3 +124,10 @@ def test_soundings_in_netcdf(read, tmp_path, name, levels, unit, lon, refused):
         with pytest.raises(InputError, match=f"select = {{ {name} = {levels[0]} }}"):
             read(path, **options)
     assert used(read(path, columns={"level": ""} if refused else {}, **options)) == [0, 1]
+
+
+def test_a_column_model_s_levels_are_its_points(read, tmp_path):
+    rows = {"time": ("n", [1, 1], {}), "x": ("n", [0, 1], {}), "lon": ("n", [5, 5], {})}
+    levels = ("n", [850, 200], {"units": "hPa"})
+    path = write(tmp_path / "a", value=("n", [0, 1], {}), pressure=levels, **rows)
+    assert used(read(path, error_std=1.0)) == [0, 1]
