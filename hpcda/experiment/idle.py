@@ -21,17 +21,17 @@ _ALSO_FOR_TWINS = ("error_std", "kinds", "evaluate_only")
 _RELAXING = ("relaxation", "ewpf", "iewpf")
 
 
-def idle_settings(system: System, window: int, observations: int, cycling: bool) -> list[str]:
+def idle_settings(system: System, steps: range, observations: int, cycling: bool) -> list[str]:
     """A sentence for each reason why keys that the user wrote change nothing.
 
-    `window` is the most steps in a cycle, and `observations` the most in one, or 0 if unknown.
+    `steps` spans the windows' lengths. `observations` is the most in one, or 0 if unknown.
     """
     findings = (
         *_source(system, cycling),
         *_errors_and_noise(system),
         *_start(system),
-        *_filter(system, window),
-        *_solver(system, window, observations),
+        *_filter(system, steps.stop - 1),
+        *_solver(system, steps.start, observations),
         *_running(system, cycling),
     )
     unexplained, sentences = _written(system.experiment), []
@@ -121,9 +121,7 @@ def _filter(system: System, window: int) -> Iterator[Finding]:
     if "resampler" in options:
         below, above = options["resample_below"], options["resample_above"]
         acting = "filter.resampler filter.jitter filter.jitter_variance filter.kernel"
-        if below * size < 1 and above == 1:
-            yield acting, "while filter.resample_below is so low that resampling never happens"
-        elif below == 1:
+        if below == 1:
             yield "filter.resample_above", "while filter.resample_below = 1 resamples every time"
         elif above * size < 1:
             yield "filter.resample_below", "while filter.resample_above resamples every time"
@@ -132,6 +130,8 @@ def _filter(system: System, window: int) -> Iterator[Finding]:
                 f"{acting} filter.resample_below filter.resample_above",
                 "on filter 'iewpf', whose equal weights call for no resampling",
             )
+        elif below * size < 1 and above == 1:
+            yield acting, "while filter.resample_below is so low that resampling never happens"
     if name in ("ewpf", "iewpf") and window < 3:
         yield "filter.relaxation filter.pull", "in windows of fewer than 3 steps"
     if name in _RELAXING and options["relaxation"] == 0:
@@ -151,11 +151,9 @@ def _filter(system: System, window: int) -> Iterator[Finding]:
         yield "noise.variance", "on filter 'pointwise' with a file: the filter finds its own"
 
 
-def _solver(system: System, window: int, observations: int) -> Iterator[Finding]:
+def _solver(system: System, shortest: int, observations: int) -> Iterator[Finding]:
     route, name = system.settings.solver.route, system.resolved["filter"]["name"]
     iterating = "solver.tolerance solver.max_iterations"
-    # Windows from files differ in length, so some may have one step.
-    shortest = 1 if system.settings.observations.file else window
     solves = (
         solves_with_gain(system, shortest) or system.settings.observations.correlation != "none"
     )

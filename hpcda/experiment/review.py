@@ -18,17 +18,19 @@ from hpcda.parallel.communicator import Communicator
 
 def review(system: System, source: Source) -> None:
     """Refuse what the filter could not take, name its pull, and warn of settings without effect."""
-    route = system.settings.solver.route
+    route, shortest = system.settings.solver.route, 1
     if type(system.filter).check_window is not Filter.check_window or route in ("fft", "cholesky"):
+        lengths = set()
         with blaming(system.experiment.name):
             for steps, observations in _windows(system, source):
                 _check_limits(system, steps, observations)
+                lengths.add(steps)
+        shortest = min(lengths - {0}, default=1)
     if isinstance(system.filter, Relaxation) and system.filter.pull == "auto":
         _name_pull(system, system.filter, source)
     cycling = not isinstance(source, Files | Twin)
-    system.warnings.extend(
-        idle_settings(system, source.longest_window, source.most_observations, cycling)
-    )
+    span = range(shortest, source.longest_window + 1)
+    system.warnings.extend(idle_settings(system, span, source.most_observations, cycling))
 
 
 def _windows(system: System, source: Source) -> Iterator[tuple[int, Observations]]:
