@@ -65,9 +65,7 @@ def _source(system: System, cycling: bool) -> Iterator[Finding]:
         yield _under("observations", keys), "with observations.file, which has its own network"
         return
     keys = [f.name for f in dataclasses.fields(FileOptions) if f.name not in _ALSO_FOR_TWINS]
-    if isinstance(settings.start_time, datetime):
-        keys = [key for key in keys if key != "calendar"]
-    elif not cycling:
+    if not (cycling or isinstance(settings.start_time, datetime)):
         keys.append("seconds_per_step")
     yield (
         _under("observations", [*keys, "add_noise", "start_at_first"])

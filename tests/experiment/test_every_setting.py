@@ -83,7 +83,9 @@ def verdict(folder, context, key, hint, default):
         return None if named or key in UNREADABLE else f"{key} fails without its name: {error}"
     if idle:
         return f"{key} is said to have no effect, but has one" if felt else None
-    if felt or outcome(first, folder / f"{key}-1") != outcome(second, folder / f"{key}-2"):
+    if felt or any(key in text for text in hpcda.run(second).summary["warnings"]):
+        return None
+    if outcome(first, folder / f"{key}-1") != outcome(second, folder / f"{key}-2"):
         return None
     return f"{key} = {value!r} changes nothing, and draws no message"
 

@@ -76,8 +76,8 @@ CHANGES = {
     "observations.correlation": ("soar", {"observations.length": 2}),
     "observations.outlier": (0.5, {}),
     "observations.seconds_per_step": (7200, _DATED | {"observations.file": "dated.csv"}),
-    "observations.columns": ({"value": "second"}, {}),
-    "observations.variable": ("second", {}),
+    "observations.columns": ({"value": "spare"}, {}),
+    "observations.variable": ("spare", {}),
     "observations.select": ({"kind": "buoy"}, {}),
     "observations.decimal": (",", {}),
     "observations.date_format": (
@@ -85,6 +85,8 @@ CHANGES = {
         _DATED | {"observations.file": "dated.csv", "observations.seconds_per_step": 864000},
     ),
     "observations.time_units": ("minutes", _DATED | {"observations.file": "hours.csv"}),
+    "observations.time_zone": ("-12:00", _DATED | {"observations.file": "dated.csv"}),
+    "observations.calendar": ("360_day", _DATED | {"observations.file": "dated.csv"}),
     "observations.missing_values": ([1.5], {}),
     "observations.max_flag": (1, {}),
     "observations.good_flags": ([1], {}),
@@ -103,7 +105,7 @@ CHANGES = {
     "cycling.leads": (["8 steps"], {}),
     "filter.resample_below": (0, {"filter.resample_below": 1}),
     "filter.resample_above": (0.05, {"filter.resample_below": 0}),
-    "filter.resampler": ("residual", {"filter.resample_below": 1}),
+    "filter.resampler": ("metropolis", {"filter.resample_below": 1}),
     "filter.first_stage": ({"dt": 0.1}, {}),
     "filter.iterations": (1, {"noise.variance": 50}),
     "filter.pull": ("direct", {"filter.pull": "gain"}),
@@ -200,7 +202,7 @@ def write_observations(folder, grid, dt):
                 grid.coordinates[a][middle[a]] if grid.coordinates else middle[a] for a in axes
             ]
             rows.append((time, [*place, 1.5 + point, 2.5, kind, flag]))
-    names = [*axes, "value", "second", "kind", "flag"]
+    names = [*axes, "value", "spare", "kind", "flag"]
     if grid.fields:
         rows = [(time, row) for time, row in rows if row[-2] == "buoy"]
     for name, label, first in (
