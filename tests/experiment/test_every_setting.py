@@ -2,6 +2,7 @@
 
 import re
 
+import h5py
 import pytest
 
 import hpcda
@@ -13,7 +14,7 @@ from hpcda.experiment.review import review
 from hpcda.filters import FILTERS, TIED_FILTERS
 from hpcda.models import MODELS
 from hpcda.operations.cycling import prepare_cycling
-from tests.cases import ring, science
+from tests.cases import PLACEMENT, ring
 from tests.experiment import walk
 
 SOURCES = pytest.mark.parametrize("source", [walk.TWIN, walk.FILE], ids=["twin", "file"])
@@ -45,9 +46,9 @@ def outcome(experiment, out):
     result = hpcda.run(experiment, out, progress=lambda *now: scores.append(repr(now)))
     found = [scores, *map(result.summary.get, ("ensemble_digest", "scored_cycles", "status"))]
     if out:
-        stored = science(result).variables
-        found += [{name: stored[name].values.tobytes() for name in stored}]
-        found += [result.to_xarray().time.encoding.get("calendar")]
+        with h5py.File(out / "results.nc") as file:
+            found += [{name: file[name][()].tobytes() for name in file.keys() - PLACEMENT}]
+            found += [file["time"].attrs.get("calendar")]
         found += [len(list(out.glob("checkpoints/*")))]
     return found
 
@@ -80,7 +81,7 @@ def verdict(folder, context, key, hint, default):
         )
     except (hpcda.InputError, hpcda.RunError) as error:
         named = re.search(rf"\b{key.rpartition('.')[2]}\b", str(error))
-        return None if named or key in UNREADABLE else f"{key} fails without its name: {error}"
+        return None if named or key in walk.UNREADABLE else f"{key} fails without its name: {error}"
     if idle:
         return f"{key} is said to have no effect, but has one" if felt else None
     if felt or any(key in text for text in hpcda.run(second).summary["warnings"]):
@@ -90,16 +91,14 @@ def verdict(folder, context, key, hint, default):
     return f"{key} = {value!r} changes nothing, and draws no message"
 
 
-#: With the other value, the file cannot be read.
-UNREADABLE = ("observations.decimal", "model.format", "model.fields")
-
-
 def faults(folder, context, keys):
     keys = [entry for entry in keys if entry[0] not in walk.ELSEWHERE]
     return [fault for entry in keys if (fault := verdict(folder, context, *entry))]
 
 
-@SOURCES
+@pytest.mark.parametrize(
+    "source", [walk.TWIN, pytest.param(walk.FILE, marks=pytest.mark.slow)], ids=["twin", "file"]
+)
 def test_the_keys_of_the_tables(folder, source):
     context = source | {"parameters.forcing.std": 0.1, "smoother.lag": 1}
     assert faults(folder, context, walk.keys_of_tables()) == []

@@ -25,6 +25,8 @@ ELSEWHERE = {
     "model.retries": "tests/models/test_external.py",
     "model.scratch": "tests/models/test_external.py",
 }
+#: Their other value makes a file unreadable, so the refusal names the file.
+UNREADABLE = ("observations.decimal", "model.format", "model.fields")
 
 BASE = {
     "cycles": 3,

@@ -86,6 +86,7 @@ def test_both_algebras_agree_after_a_particle_transform(monkeypatch):
     assert notes["particle_share"] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [1e3, 1e6, 1e9])
 @pytest.mark.parametrize("whole", [False, True])
 @pytest.mark.parametrize("name", ["letkf", "etkf", "enkf", "hybrid", "rhf", "enkf-proposal"])
@@ -101,11 +102,11 @@ def test_a_run_ends_near_the_observations(name, whole, factor, tmp_path):
         "filter": {"name": name},
     }
     try:
-        mean = hpcda.run(experiment).to_xarray().analysis_mean
+        result = hpcda.run(experiment)
     except CycleError as error:
         assert name == "enkf-proposal" and factor > 1e6 and "spread is" in str(error)
     else:
-        assert abs(mean - 1).max() < 2
+        assert abs(result.to_xarray().analysis_mean - 1).max() < 2
 
 
 def test_a_tapered_gain_that_has_lost_its_digits_says_so():

@@ -37,8 +37,8 @@ EDITS = [
 ]
 
 
-@pytest.mark.parametrize("count", [1, pytest.param(len(EDITS), marks=pytest.mark.slow)])
-def test_a_change_in_another_file_is_compiled_and_nothing_else_is(count, tmp_path):
+@pytest.mark.slow
+def test_a_change_in_another_file_is_compiled_and_nothing_else_is(tmp_path):
     def value_and_hits():
         command = [sys.executable, "-B", tmp_path / "caller.py"]
         return [int(word) for word in subprocess.check_output(command, text=True).split()]
@@ -46,7 +46,7 @@ def test_a_change_in_another_file_is_compiled_and_nothing_else_is(count, tmp_pat
     for name, text in FILES.items():
         (tmp_path / f"{name}.py").write_text(text)
     assert value_and_hits() == [1111, 0]
-    for name, old, new, value in EDITS[:count]:
+    for name, old, new, value in EDITS:
         path = tmp_path / f"{name}.py"
         path.write_text(path.read_text().replace(old, new))
         assert value_and_hits() == [value, 0]
