@@ -26,6 +26,7 @@ from hpcda.observations.readers.headers import (
     uncommented,
 )
 from hpcda.observations.readers.options import FileOptions
+from hpcda.observations.readers.overlooked import overlooked
 from hpcda.observations.readers.rows import rows_of
 from hpcda.observations.readers.table import (
     FLAG_OF,
@@ -38,7 +39,6 @@ from hpcda.observations.readers.table import (
     Table,
     check_size,
     has_values,
-    plain,
     split_unit,
 )
 from hpcda.observations.readers.tidy import read_tidy
@@ -53,9 +53,6 @@ Row = tuple[int, list[str]]  # a line's number, and its cells
 _BATCH = 128  # rows; so few that they stay in the cache and never wake the garbage collector
 _SEPARATOR_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 _TITLE_ZONE = re.compile(r"(?i)\W*time[ _]?zone[\"']?\s*[:=,;\t]\s*[\"']?([^,;\t\"']{1,40})")
-_LIKE_TIME = re.compile(
-    r"(?i)(?<![a-z])(?:time|hours?|hrs|hora|heure|stunde|uhrzeit|utc|gmt)(?![a-z])"
-)
 
 
 def read_delimited(path: Path, text: str, options: FileOptions, grid: Grid) -> Table:
@@ -63,12 +60,17 @@ def read_delimited(path: Path, text: str, options: FileOptions, grid: Grid) -> T
     header = find_header(path, text, roles)
     positions = roles.match(header.names, f"{path}, line {header.line}")
     table = read_columns(path, text, header, positions, options)
-    if len(table) and "zone" not in table.columns and options.columns.get("zone") != "":
-        for title in islice(lines_of(text), header.line - 1):
-            if found := _TITLE_ZONE.match(title):
-                table.columns["zone"] = np.full(len(table), found[1].strip(), object)
-    if len(table) and positions.keys() & set(TIME_ROLES) <= {"time", "year", "month", "day"}:
-        _warn_of_unread_hours(table, header, positions, options)
+    if not len(table):
+        return table
+    assert table.lines is not None
+    top = list(islice(lines_of(text), table.lines[0]))
+    titles = top[: header.line - 1]
+    if "zone" not in table.columns and options.columns.get("zone") != "":
+        for found in filter(None, map(_TITLE_ZONE.match, titles)):
+            table.columns["zone"] = np.full(len(table), found[1].strip(), object)
+    cells = zip(header.names, split(top[-1], header.separator), strict=False)
+    unread = {name: cell for name, cell in cells if name not in table.names.values()}
+    table.warnings.extend(overlooked(table, unread, titles, options))
     return table
 
 
@@ -287,20 +289,3 @@ def _untidy_columns(
         for role, column in texts.items()
     }
     return columns, np.array(lines)
-
-
-def _warn_of_unread_hours(
-    table: Table, header: Header, positions: dict[str, int], options: FileOptions
-) -> None:
-    """Dates alone are at midnight, which is suspect if some other column may hold the hour."""
-    first = table.columns.get("time", table.columns.get("day", []))[0]
-    dated = "year" in positions or "date" in plain(table.names["time"])
-    dated |= isinstance(first, str) and not numbers.is_number(first)
-    if not dated or re.search(r":|\dT\d|\d{10}", str(first)) or "" in options.columns.values():
-        return
-    for at, name in enumerate(header.names):
-        if at not in positions.values() and _LIKE_TIME.search(name):
-            table.warnings.append(
-                f"{table.path}: the column {name!r} is ignored. If it gives the time of day, set "
-                f'observations.columns = {{ hour = "{name}" }}.'
-            )

@@ -20,7 +20,7 @@ _ANYWHERE = (*USUAL_FILLS, *_HUGE, *(-fill for fill in (*_HUGE, *_NINES, 9.99e8,
 #: These are fills among values and errors, but could well be longitudes or distances.
 _MEASURED = (*_ANYWHERE, *_listed("-99.99 -99.999 -32767 -32768 9999999 1e15"))
 #: These are real values too often, such as a pressure of 999.9 hPa, so they only draw a warning.
-_DOUBTFUL = (*_NINES, *_listed("-99 -99.9 99.9 99.99 999 9999 99999 32767 65535"))
+_DOUBTFUL = (*_NINES, *_listed("-99 -99.9 99 99.9 99.99 999 9999 99999 32767 65535"))
 
 
 def without_fills(column: Array, role: str, options: FileOptions) -> Array:

@@ -24,7 +24,7 @@ from hpcda.observations.readers.table import (
     plain,
 )
 
-_NDBC = re.compile(r"\s*(#? ?(?:YY|YYYY)([ \t]+|[,;])MM[ \t,;]+DD[ \t,;]+hh\b.*)")
+_NDBC = re.compile(r"(?m)^[ \t]*(#? ?(?:YY|YYYY)([ \t]+|[,;])MM[ \t,;]+DD[ \t,;]+hh\b.*)")
 #: NDBC fills each column with nines, to its own width: 99 is a wind's direction, 999 a pressure.
 _NDBC_FILLS = {
     name: fills
@@ -35,7 +35,13 @@ _NDBC_FILLS = {
     }.items()
     for name in names.split()
 }
-_RDB = re.compile(r"(?m)^([^#\n][^\n]{0,20000}+)\n\d*[sdn](?:\t\d*[sdn])+\t*$", re.IGNORECASE)
+# A header and its row of widths and types. A spreadsheet may have changed the separator, and its
+# user removed that row.
+_TYPES = r'"?\d*[sdn]"?(?:[\t,;]"?\d*[sdn]"?)+'
+_RDB = re.compile(
+    rf'(?im)^(?="?agency_cd\b|[^#\n].{{0,20000}}+\n\d+[sdn]\t\d+[sdn]\t)(.+)(\n{_TYPES}.*)?'
+)
+_SITE = re.compile(r'\n"?\w+"?[\t,;]"?(\w+)')  # the second cell of a row
 _USGS_SERIES = re.compile(r"\w*?_(\d{5})(?:_\d{5})?")
 _USGS_UNITS = {
     "cubic feet per second": "ft3 s-1",
@@ -52,14 +58,16 @@ _USGS_GOOD = re.compile(r"(?:[APRe]|\[?\d+\]?|[:, ])*")
 
 def read_station(path: Path, text: str, options: FileOptions, grid: Grid) -> Table | None:
     """The table, if the text is in one of these layouts."""
-    if found := _NDBC.match(text[:20_000]):
+    if found := _NDBC.search(text, 0, 20_000):
         separator = found[2] if found[2] in ",;" else " "
         line = text.count("\n", 0, found.start(1)) + 1
         header = Header(line, separator, split(uncommented(found[1]), separator))
         if _NDBC_FILLS.keys() & set(header.names):
             return _read_ndbc(path, text, header, options, grid)
-    top = text[:500_000]
-    return _read_usgs(path, text, options, grid) if "\t" in top and _RDB.search(top) else None
+    found = _RDB.search(text, 0, 500_000)
+    if found and (found[2] or any(map(_USGS_SERIES.fullmatch, _usgs_header(text, found).names))):
+        return _read_usgs(path, text, options, grid)
+    return None
 
 
 def _read_ndbc(path: Path, text: str, header: Header, options: FileOptions, grid: Grid) -> Table:
@@ -78,7 +86,7 @@ def _read_ndbc(path: Path, text: str, header: Header, options: FileOptions, grid
 
 def _read_usgs(path: Path, text: str, options: FileOptions, grid: Grid) -> Table:
     text, found = _one_site(path, text, options)
-    header = Header(text.count("\n", 0, found.start()) + 1, "\t", split(found[1], "\t"))
+    header = _usgs_header(text, found)
     series = {
         name: _description(text, name)
         for name in header.names
@@ -98,7 +106,7 @@ def _read_usgs(path: Path, text: str, options: FileOptions, grid: Grid) -> Table
             positions[flag] = header.names.index(codes)
     if "site_no" in header.names and "site_no" not in options.select and grid.points == 1:
         positions["site"] = header.names.index("site_no")
-    rest = text[: found.end(1) + 1] + text[found.end() :]  # without the row of widths and types
+    rest = text[: found.end(1) + bool(found[2])] + text[found.end() :]  # without the row of types
     table = read_columns(path, rest, header, positions, options, {*values, "site"} & {*positions})
     if not len(table):
         return table
@@ -115,6 +123,11 @@ def _read_usgs(path: Path, text: str, options: FileOptions, grid: Grid) -> Table
     return replace(table, convention="USGS RDB", good_flags=("", *good))
 
 
+def _usgs_header(text: str, found: re.Match[str]) -> Header:
+    separator = max("\t,;", key=found[1].count)
+    return Header(text.count("\n", 0, found.start()) + 1, separator, split(found[1], separator))
+
+
 def _one_site(path: Path, text: str, options: FileOptions) -> tuple[str, re.Match[str]]:
     """The text with one site's table alone, on its own lines; and that table's header.
 
@@ -127,8 +140,8 @@ def _one_site(path: Path, text: str, options: FileOptions) -> tuple[str, re.Matc
     if len({found[1] for found in headers}) == 1:  # files joined end to end
         chosen = list(range(len(headers)))
     else:
-        rows = [text[h.end() : end].split("\t", 2) for h, end in zip(headers, ends, strict=True)]
-        sites = [row[1] if len(row) > 2 else "" for row in rows]
+        rows = [_SITE.match(text, found.end()) for found in headers]
+        sites = [row[1] if row else "" for row in rows]
         wanted = options.select.get("site_no", "no site")
         chosen = np.flatnonzero(equals(np.array(sites, object), wanted)).tolist()
         if len({headers[at][1] for at in chosen}) != 1:
@@ -138,7 +151,7 @@ def _one_site(path: Path, text: str, options: FileOptions) -> tuple[str, re.Matc
         if at == chosen[0]:
             kept += text[found.start() : end]
         elif at in chosen:
-            kept += "\n" + text[found.end() : end]
+            kept += "\n" * bool(found[2]) + text[found.end() : end]
         else:
             kept += re.sub(r"(?m)^[^#\n].*", "", text[found.start() : end])
     return kept, next(_RDB.finditer(kept))

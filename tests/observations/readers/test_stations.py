@@ -1,3 +1,4 @@
+import re
 from datetime import datetime
 
 import numpy as np
@@ -97,6 +98,16 @@ def test_several_series_or_sites_need_a_choice(read):
     for site, first in (("0500", 70), (600, 80)):
         found = read(ONE + OTHER, variable="00060", select={"site_no": site}, **OPTIONS)
         assert used(found) == [(6, first), (8, 12)]
+
+
+def test_station_files_survive_titles_spreadsheets_and_joining(read, bits):
+    expected = bits(read(BUOY, variable="WSPD", **OPTIONS))
+    assert bits(read("Station 46097\n\n" + BUOY, variable="WSPD", **OPTIONS)) == expected
+    expected = bits(read(ONE, variable="00060", **OPTIONS))
+    for text in (ONE.replace("\t", ";"), re.sub("5s.*\n", "", ONE).replace("\t", ",")):
+        assert bits(read(text, variable="00060", **OPTIONS)) == expected
+    twice = read(ONE + ONE, variable="00060", **OPTIONS)
+    assert used(twice) == [(6, 70), (8, 12)] and len(twice) == 8
 
 
 def test_a_real_gauge(read, data):

@@ -137,6 +137,10 @@ def test_doubtful_times_are_refused(minutes, table, options, message):
     ("table", "options", "message"),
     [
         ("date,Uhrzeit / 2024-01-01,6", {}, "'Uhrzeit' is ignored.*hour = "),
+        ("date,h / 2024-01-01,6", {}, "'h' is ignored"),
+        ("time,clock / 2024-01-01 06:00,Europe/Oslo", {}, "'clock' is ignored.*zone = "),
+        ("time,offset / 2024-01-01 06:00,-5", {}, "'offset' is ignored.*zone = "),
+        ("date,hour,half / 2024-01-01,6,PM", {}, "AM and PM"),
         ("time,hour / 2024-01-01 06:00,1", {}, "'hour' is ignored"),
         ("time (Ortszeit) / 2024-01-01 06:00", {}, "'Ortszeit'.*time_zone"),
         ("time / 2024-01-01T06:00Z", NEW_YORK, "time_zone is not used"),
@@ -156,7 +160,9 @@ def test_a_named_zone_keeps_daylight_saving(minutes):
     assert np.diff(fold) == 60
 
 
-def test_a_title_may_give_the_zone(read):
+def test_a_title_may_give_the_zone(read, reading):
+    text = "# All times are in EST\ntime,value\n2024-01-01 03:00,1"
+    assert "time_zone" in reading(text, grid=POINT, clock=MINUTES, error_std=1.0).warnings[0]
     text = "# Time zone: UTC+02:00\ntime,value\n2024-01-01 03:00,1"
     assert read(text, grid=POINT, clock=MINUTES, error_std=1.0).step == 60
 
