@@ -10,6 +10,7 @@ from types import ModuleType
 from typing import Any
 
 from hpcda.errors import InputError, suggest
+from hpcda.parallel.launcher import start_mpi_on_demand
 
 
 def find(name: Any, known: Mapping[str, Any], key: str, folder: Path) -> Any:
@@ -30,6 +31,7 @@ def find(name: Any, known: Mapping[str, Any], key: str, folder: Path) -> Any:
     place, _, attribute = name.rpartition(":")
     if place.endswith(".py") and not (folder / place).is_file():
         raise InputError(f"{key} = '{name}': there is no file {folder / place}.")
+    start_mpi_on_demand()
     try:
         module = (
             _from_file(folder / place) if place.endswith(".py") else importlib.import_module(place)

@@ -19,6 +19,7 @@ from hpcda import __version__
 from hpcda.errors import InputError
 from hpcda.operations.site import own_mpirun
 from hpcda.parallel import probe
+from hpcda.parallel.environment import for_a_launch
 from hpcda.parallel.launcher import launched_size, library_version, srun_plugin
 
 _PATIENCE = 60.0  # seconds
@@ -27,7 +28,7 @@ _IMPORTS = {
     "FFTW": "import pyfftw; print(getattr(pyfftw, 'fftw_version', '') or 'version unknown', "
     "'through pyFFTW ' + pyfftw.__version__, sep=', ')",
     "Numba": "import numba, numpy; print(numba.__version__ + ', with NumPy ' + numpy.__version__)",
-    "PETSc": "from mpi4py import MPI; from petsc4py import PETSc; "
+    "PETSc": "from hpcda.parallel.communicator import MPI; from petsc4py import PETSc; "
     "assert PETSc.COMM_WORLD.tompi4py().size == MPI.COMM_WORLD.size; "
     "print(*PETSc.Sys.getVersion(), sep='.')",
 }
@@ -45,18 +46,17 @@ def examine(launcher: list[str] | None = None) -> Iterator[Finding]:
     yield Finding("Python", f"{platform.python_version()}, {sys.executable}")
     try:
         version = library_version()
-        library = " ".join(re.split(r"[,\n]", version)[0].replace("Version:", "").split())
-        yield Finding("MPI", f"{library}, through mpi4py {metadata.version('mpi4py')}")
+        yield Finding("MPI", f"{_name(version)}, through mpi4py {metadata.version('mpi4py')}")
         if launched_size() > 1:
-            yield _own_world(library)
+            yield _own_world(version)
             return
     except InputError as error:
         yield Finding("MPI", str(error).removesuffix(" `hpcda doctor` says more."), False)
         return
     if launcher:
-        yield _launch("launcher", launcher, library)
+        yield _launch("launcher", launcher, version)
     else:
-        yield from _launchers(library)
+        yield from _launchers(version)
     for topic, code in _IMPORTS.items():
         if topic == "PETSc" and util.find_spec("petsc4py") is None:
             yield Finding(topic, "not installed; it is optional")
@@ -65,51 +65,58 @@ def examine(launcher: list[str] | None = None) -> Iterator[Finding]:
         yield Finding(topic, output.strip() if worked else f"fails: {_gist(output)}", worked)
 
 
-def _own_world(library: str) -> Finding:
+def _name(version: str) -> str:
+    """A library's name and number, from its whole account of itself."""
+    return " ".join(re.split(r"[,\n]", version)[0].replace("Version:", "").split())
+
+
+def _own_world(version: str) -> Finding:
     hosts, started = probe.hosts(), launched_size()
     if len(hosts) != started:
-        return Finding("launcher", _mismatch(started, library), False)
+        return Finding("launcher", _mismatch(started, version), False)
     return Finding("launcher", f"{started} ranks work together on {len(set(hosts))} host(s)")
 
 
-def _launchers(library: str) -> Iterator[Finding]:
+def _launchers(version: str) -> Iterator[Finding]:
     own, first = own_mpirun(), shutil.which("mpirun")
     if first:
-        yield _launch("mpirun", [first, "-n", "2"], library)
+        yield _launch("mpirun", [first, "-n", "2"], version)
     if own and not (first and Path(own).samefile(first)):
-        yield _launch("own mpirun", [own, "-n", "2"], library)
+        yield _launch("own mpirun", [own, "-n", "2"], version)
     if not (first or own):
         yield Finding("mpirun", "not on PATH")
-    srun, flag = shutil.which("srun"), f"--mpi={srun_plugin(library)}"
+    srun, flag = shutil.which("srun"), f"--mpi={srun_plugin(version)}"
     if srun and os.environ.get("SLURM_JOB_ID"):
-        yield _launch("srun", [srun, flag, "--overcommit", "-n", "2"], library)
+        yield _launch("srun", [srun, flag, "--overcommit", "-n", "2"], version)
     elif srun:
         yield Finding("srun", f"{srun} should take {flag}; run `hpcda doctor` in a job to try it")
     else:
         yield Finding("srun", "not on PATH")
 
 
-def _launch(topic: str, command: list[str], library: str) -> Finding:
+def _launch(topic: str, command: list[str], version: str) -> Finding:
     worked, output = _attempt([*command, sys.executable, "-m", probe.__name__])
     sizes, shown = list(map(int, re.findall(rf"{probe.MARK}(\d+)", output))), shlex.join(command)
     if not (worked and sizes):
         return Finding(topic, f"{shown} fails: {_gist(output)}", False)
     if set(sizes) != {len(sizes)}:
-        return Finding(topic, f"{shown}: {_mismatch(len(sizes), library)}", False)
+        return Finding(topic, f"{shown}: {_mismatch(len(sizes), version)}", False)
     return Finding(topic, f"{shown} starts {len(sizes)} rank(s) that work together")
 
 
-def _mismatch(started: int, library: str) -> str:
+def _mismatch(started: int, version: str) -> str:
     return (
-        f"it starts {started} processes, but {library} sees each as a world of one. Use that "
-        f"library's own mpirun, or srun --mpi={srun_plugin(library)}."
+        f"it starts {started} processes, but {_name(version)} sees each as a world of one. Use "
+        f"that library's own mpirun, or srun --mpi={srun_plugin(version)}."
     )
 
 
 def _attempt(command: list[str]) -> tuple[bool, str]:
     """Whether it worked, with its output; or else its complaints."""
     try:
-        process = Popen(command, stdin=DEVNULL, stdout=PIPE, stderr=PIPE, errors="replace")
+        process = Popen(
+            command, env=for_a_launch(), stdin=DEVNULL, stdout=PIPE, stderr=PIPE, errors="replace"
+        )
     except OSError as error:
         return False, f"{command[0]}: {error.strerror}."
     try:

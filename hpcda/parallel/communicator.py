@@ -7,13 +7,13 @@ from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
-from mpi4py import MPI
 
-from hpcda.errors import HpcdaError, InputError
-from hpcda.parallel.launcher import launched_size
+from hpcda.errors import HpcdaError
+from hpcda.parallel.launcher import launched_world, load_mpi
 from hpcda.timing import Timer
 from hpcda.types import Array
 
+MPI = load_mpi()
 Value = TypeVar("Value")
 
 MESSAGE_LIMIT = 2**30  # bytes; MPI counts in 32 bits
@@ -148,10 +148,4 @@ def connect(comm: Any = None) -> Communicator:
     """Wrap an mpi4py communicator; by default, all the ranks that were launched."""
     if comm is not None:
         return comm if isinstance(comm, Communicator) else Communicator(comm)
-    if MPI.COMM_WORLD.Get_size() == 1 and launched_size() > 1:
-        raise InputError(
-            f"the launcher started {launched_size()} processes, but {MPI.get_vendor()[0]} sees "
-            "each as a world of one, so they do not fit together. Use this MPI's own mpirun, or "
-            "srun with --mpi=pmi2 (MPICH) or --mpi=pmix (Open MPI). `hpcda doctor` says more."
-        )
-    return Communicator(MPI.COMM_WORLD)
+    return Communicator(launched_world())

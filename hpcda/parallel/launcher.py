@@ -1,31 +1,35 @@
-"""What the launcher says about this process, read without starting MPI."""
+"""Starts MPI, once it is known that the library and the launcher fit together."""
 
+import ctypes
+import logging
 import os
+import re
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import cache
 from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
 from pathlib import Path
+from types import ModuleType
+from typing import Any
 
 from hpcda.errors import InputError
+from hpcda.parallel import environment
 
-# SLURM_NTASKS is absent on purpose: it is set in a batch script that launched nothing.
-_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
-_RANKS = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
-
-
-def _first(names: tuple[str, ...], default: int) -> int:
-    values = (os.environ.get(name, "") for name in names)
-    return next((int(value) for value in values if value.isdigit()), default)
+_MODULE = "mpi4py.MPI"
+_INTEL_PMI = "I_MPI_PMI_LIBRARY"
+_ON_PMIX = re.compile(r"--with-pmix\b(?!=['\"]?no\b)|--with-pmi(lib)?=['\"]?pmix")
 
 
 def launched_size() -> int:
     """How many processes the launcher started. `mpirun`'s word comes before SLURM's."""
-    return _first(_SIZES, 1)
+    return 1 if environment.at_a_prompt() else environment.number(environment.SIZES) or 1
 
 
 def launched_rank() -> int:
-    return _first(_RANKS, 0) if launched_size() > 1 else 0
+    return (environment.number(environment.RANKS) or 0) if launched_size() > 1 else 0
 
 
 def forgo_mpi() -> None:
@@ -37,29 +41,78 @@ def forgo_mpi() -> None:
     if "hpcda" in (package, Path(sys.argv[0]).name):
         import mpi4py
 
-        mpi4py.rc.initialize = False
+        mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
 
 
-def library_version() -> str:
-    """The MPI library's account of itself. After `forgo_mpi`, this does not start it."""
+def start_mpi_on_demand() -> None:
+    """After `forgo_mpi`: start MPI when a user's code imports it, and only then."""
+    import mpi4py
+
+    if mpi4py.rc.initialize or _library().Is_initialized() or _MODULE not in sys.modules:
+        return
+    del sys.modules[_MODULE], mpi4py.MPI
+    sys.meta_path.insert(0, _Starter())
+
+
+class _Starter(MetaPathFinder, Loader):
+    """Answers the next import of `mpi4py.MPI` with the module that is loaded already, started."""
+
+    def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
+        return ModuleSpec(name, self) if name == _MODULE else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        start_mpi()
+        sys.modules[_MODULE] = _library()
+        sys.meta_path.remove(self)
+
+
+@cache
+def _library() -> Any:
+    """The module `mpi4py.MPI`, imported without starting MPI."""
+    import mpi4py
+
+    starts = mpi4py.rc.initialize
+    if mpi4py.rc.finalize is None:
+        mpi4py.rc.finalize = starts
+    mpi4py.rc.initialize = False
     try:
-        return import_module("mpi4py.MPI").Get_library_version().strip("\0\n ")
+        return import_module(_MODULE)
     except (ImportError, RuntimeError) as error:
         raise InputError(
             f"mpi4py finds no MPI library ({str(error).splitlines()[0]}). Load the MPI module that "
             "hpcda was installed with, or pip install mpich."
         ) from None
+    finally:
+        mpi4py.rc.initialize = starts
+
+
+def load_mpi() -> Any:
+    """`from mpi4py import MPI`, with the care that `start_mpi` takes."""
+    import mpi4py
+
+    if mpi4py.rc.initialize:
+        start_mpi()
+    return _library()
+
+
+def library_version() -> str:
+    """The MPI library's account of itself. This does not start it."""
+    return _library().Get_library_version().strip("\0\n ")
 
 
 def srun_plugin(version: str) -> str:
     """The value of `srun --mpi` that this library needs."""
-    return "pmix" if "Open MPI" in version else "cray_shasta" if "CRAY" in version else "pmi2"
+    if "CRAY" in version:
+        return "cray_shasta"
+    if version.startswith("Intel") and "libpmix" in os.environ.get(_INTEL_PMI, ""):
+        return "pmix"
+    return "pmix" if "Open MPI" in version or _ON_PMIX.search(version) else "pmi2"
 
 
 def misfit(version: str) -> str | None:
     """Why this library would abort on starting under this launcher, if it is known to."""
     pmi, pmix = (f"{name}_RANK" in os.environ for name in ("PMI", "PMIX"))
-    if version.startswith("MPICH") and "pmix" not in version.lower() and pmix and not pmi:
+    if version.startswith("MPICH") and srun_plugin(version) != "pmix" and pmix and not pmi:
         return "the launcher speaks PMIx, as Open MPI's mpirun does, but the library is MPICH"
     if version.startswith("Open MPI") and launched_size() > 1 and not (pmi or pmix):
         return (
@@ -69,21 +122,92 @@ def misfit(version: str) -> str | None:
     return None
 
 
+def _goes_alone(version: str) -> bool:
+    """Whether this is the only process, and has to start without the launcher that it sees."""
+    if environment.at_a_prompt():
+        return True
+    if environment.number(environment.SIZES) != 1:
+        return False
+    if "PMIX_RANK" in os.environ and "PMI_RANK" not in os.environ:
+        return bool(misfit(version)) or environment.inherited()  # PMIx serves one program only
+    return srun_plugin(version) == "pmix" or environment.connection_lost()
+
+
+def _refuse_launcher(version: str) -> None:
+    """Raise if the library would abort, with no useful word, on joining this launch."""
+    if cause := misfit(version):
+        raise _mismatch(cause, version)
+    if srun_plugin(version) == "pmix" and "PMIX_RANK" in os.environ:
+        spent = environment.inherited() and environment.joined_before()
+    else:
+        spent = environment.connection_lost()
+    if spent:
+        raise InputError(
+            f"this process cannot join the {launched_size()} that the launcher started: a launch "
+            "serves one MPI program, and an earlier one has used it, or the program that started "
+            "this one kept the connection. Give each command a launcher of its own, as in "
+            "`mpirun -n 4 hpcda run A; mpirun -n 4 hpcda run B`. Launch a notebook as one task."
+        )
+
+
+def _mismatch(cause: str, version: str) -> InputError:
+    overlap = " In a shell of `srun --pty`, export SLURM_OVERLAP=1 first."
+    return InputError(
+        f"{cause}, so they do not fit together. Use that library's own mpirun, or srun "
+        f"--mpi={srun_plugin(version)}.{overlap * ('SLURM_PTY_PORT' in os.environ)} "
+        "`hpcda doctor` says more."
+    )
+
+
+def _name_pmi_library() -> None:
+    """Point Intel MPI at SLURM's PMI-2 library, which it asks for under srun, if there is one."""
+    for name in ("libpmi2.so.0", "libpmi2.so"):
+        with suppress(OSError):
+            ctypes.CDLL(name)
+            os.environ.setdefault(_INTEL_PMI, name)
+
+
+def start_mpi() -> None:
+    """Start MPI if it has not started: with the launcher's other ranks, or else alone."""
+    import mpi4py
+
+    mpi, version = _library(), library_version()
+    if mpi.Is_initialized():
+        return
+    hidden: tuple[str, ...] = ()
+    if _goes_alone(version):
+        hidden = environment.TIES
+        if (tasks := environment.number(environment.SIZES) or 1) > 1:
+            logging.getLogger("hpcda").warning(
+                f"this is one rank, in a shell of `srun --pty`. For all {tasks}, put `srun "
+                f"--overlap --mpi={srun_plugin(version)} -n {tasks}` before the command."
+            )
+    else:
+        _refuse_launcher(version)
+        if version.startswith("Intel") and environment.under_srun_pmi2():
+            _name_pmi_library()
+        if launched_size() == 1 and not {"PMI_RANK", "PMIX_RANK"} & os.environ.keys():
+            hidden = ("I_MPI_PMI",)  # sites set it for srun, and without srun Intel MPI aborts
+    level = mpi4py.rc.thread_level if mpi4py.rc.threads else "single"
+    with environment.hiding(hidden):
+        mpi.Init_thread(getattr(mpi, f"THREAD_{level.upper()}"))
+
+
+def launched_world() -> Any:
+    """`MPI.COMM_WORLD`, unless it lacks the other processes that the launcher started."""
+    start_mpi()
+    world, started = _library().COMM_WORLD, launched_size()
+    if world.Get_size() == 1 and started > 1:
+        cause = f"the launcher started {started} processes, but {_library().get_vendor()[0]}"
+        raise _mismatch(f"{cause} sees each as a world of one", library_version())
+    return world
+
+
 @contextmanager
 def starting_mpi() -> Iterator[None]:
-    """Start MPI after a block of imports, so that a rank that fails in one leaves none waiting.
-
-    A launcher under which the library would abort, with no useful word, is refused.
-    """
+    """Start MPI after a block of imports, so that a rank that fails in one leaves none waiting."""
     import mpi4py
 
     mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
-    version, mpi = library_version(), import_module("mpi4py.MPI")
-    if not mpi.Is_initialized() and (cause := misfit(version)):
-        raise InputError(
-            f"{cause}, so they do not fit together. Use that library's own mpirun, or srun "
-            f"--mpi={srun_plugin(version)}. `hpcda doctor` says more."
-        )
     yield
-    if not mpi.Is_initialized():
-        mpi.Init_thread()
+    start_mpi()

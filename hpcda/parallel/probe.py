@@ -4,16 +4,15 @@ import socket
 import sys
 
 from hpcda.errors import InputError
-from hpcda.parallel.launcher import starting_mpi
+from hpcda.parallel.launcher import load_mpi, start_mpi
 
 MARK = "hpcda-world-of-"
 
 
 def hosts() -> list[str]:
     """Each rank's."""
-    with starting_mpi():
-        from mpi4py import MPI
-    return MPI.COMM_WORLD.allgather(socket.gethostname())
+    start_mpi()
+    return load_mpi().COMM_WORLD.allgather(socket.gethostname())
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from hpcda.errors import InputError, RunError
 from hpcda.operations import jobs
 from hpcda.operations.site import own_mpirun
 from hpcda.operations.slurm import Job
+from hpcda.parallel.environment import for_a_launch
 from hpcda.studies.scaling.study import Study
 
 _OVERSUBSCRIBE = {
@@ -35,8 +36,7 @@ def point_jobs(study: Study, words: list[str]) -> list[Job]:
 def launch(job: Job) -> None:
     tasks, cores = job.tasks or 1, os.cpu_count() or 1
     command = [own_mpirun() or "mpirun", "-n", str(tasks), sys.executable, "-m", "hpcda"]
-    # Passed whole, so that nothing which MPI has set in this process reaches the new job.
-    environment = (_OVERSUBSCRIBE if tasks > cores else {}) | dict(os.environ)
+    environment = (_OVERSUBSCRIBE if tasks > cores else {}) | for_a_launch()
     try:
         done = subprocess.run(
             [*command, *job.arguments],
