@@ -12,6 +12,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
+from hpcda.parallel.stop_file import stop_file_written
+
 THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _WARNINGS = (signal.SIGUSR1, signal.SIGTERM)
 
@@ -21,7 +23,7 @@ _began: list[float] = []
 
 def stop_signal() -> str | None:
     """The name of the signal that asked this process to stop, if one has."""
-    return _received[0] if _received else None
+    return _received[0] if _received else "SIGUSR1" if stop_file_written() else None
 
 
 def deadline(budget: float | None) -> float:

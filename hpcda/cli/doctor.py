@@ -4,8 +4,15 @@ import argparse
 import shlex
 import time
 
+from hpcda.cli import unused
 from hpcda.errors import InputError
-from hpcda.parallel.launcher import forgo_mpi, launched_rank, library_version, srun_plugin
+from hpcda.parallel.launcher import (
+    forgo_mpi,
+    launched_rank,
+    launched_size,
+    library_version,
+    srun_plugin,
+)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -21,6 +28,8 @@ def execute(arguments: argparse.Namespace) -> int:
     from hpcda.operations.doctor import examine
 
     forgo_mpi()
+    if arguments.srun_plugin or launched_size() > 1:
+        unused.flags(arguments, "with --srun-plugin, or under a launcher", "launcher")
     if arguments.srun_plugin:
         print(srun_plugin(library_version()))
         return 0

@@ -5,7 +5,7 @@ import json
 from contextlib import closing
 from pathlib import Path
 
-from hpcda.cli import options
+from hpcda.cli import options, unused
 from hpcda.parallel.launcher import starting_mpi
 
 _FILES = ("feasibility.json", "feasibility.png")
@@ -67,6 +67,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
+    unused.overwrite(arguments)
+    unused.settings(arguments, "on feasibility", "smoother", "output", "checkpoint")
+    if arguments.ensemble:
+        unused.flags(arguments, "with --ensemble", "samples", "noise")
+        unused.settings(arguments, "with --ensemble", "filter")
     with starting_mpi():
         from hpcda.cli.progress import ProgressBar
         from hpcda.parallel.communicator import connect

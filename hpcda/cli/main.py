@@ -84,5 +84,5 @@ def _parser(words: list[str]) -> argparse.ArgumentParser:
         if name in words[:1]:
             module = import_module(f"hpcda.cli.{name}")
             module.configure(command)
-            command.set_defaults(execute=module.execute)
+            command.set_defaults(execute=module.execute, default_of=command.get_default)
     return parser

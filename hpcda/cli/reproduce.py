@@ -7,6 +7,7 @@ from contextlib import closing
 from functools import partial
 from pathlib import Path
 
+from hpcda.cli import unused
 from hpcda.errors import InputError
 from hpcda.parallel.launcher import launched_rank, starting_mpi
 from hpcda.reproduce import REPRODUCTIONS, select
@@ -35,6 +36,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> int:
     names = select(arguments.names)
     if not names:
+        unused.flags(arguments, "without a NAME", "quick", "seed", "data", "out", "overwrite")
         for name, entry in REPRODUCTIONS.items() if launched_rank() == 0 else ():
             print(f"{name:<19} {entry.title}")
         return 0
@@ -42,6 +44,9 @@ def execute(arguments: argparse.Namespace) -> int:
         raise InputError(f"--seed {arguments.seed}: it should be 0 or more, and below 2⁶².")
     if arguments.data and not arguments.data.is_file():
         raise InputError(f"--data {arguments.data}: no such file.")
+    unused.overwrite(arguments)
+    if "baehr-turbulence" not in names:
+        unused.flags(arguments, "but on baehr-turbulence", "data")
     with starting_mpi():
         from hpcda.cli.progress import ProgressBar
         from hpcda.parallel.communicator import connect

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hpcda.cli import options, submit
+from hpcda.cli import options, submit, unused
 from hpcda.errors import InputError, RunError
 from hpcda.parallel.launcher import forgo_mpi, launched_size
 from hpcda.timing import PHASES
@@ -67,6 +67,7 @@ def execute(arguments: argparse.Namespace) -> int:
         raise InputError("`hpcda scale` launches its own ranks: start it without mpirun or srun.")
     if arguments.gather and not arguments.out:
         raise InputError("--gather needs --out, the study's folder.")
+    _warn_of_unused(arguments)
     if arguments.slurm:
         forgo_mpi()
     from hpcda.experiment.assembly import assemble
@@ -80,9 +81,21 @@ def execute(arguments: argparse.Namespace) -> int:
     if not arguments.gather:
         prepare(assemble(experiment), 1 if study.weak else study.ranks[0], 1)
         _run_points(study, arguments)
+    elif arguments.dry_run:
+        print(f"Would tabulate the points in {out}.", file=sys.stderr)
     if not (arguments.slurm or arguments.dry_run):
         _gather(study, arguments)
     return 0
+
+
+def _warn_of_unused(arguments: argparse.Namespace) -> None:
+    unused.overwrite(arguments)
+    if not arguments.slurm:
+        unused.flags(arguments, "without --slurm", "site", *submit.SITE_KEYS)
+    if arguments.gather:
+        unused.flags(arguments, "with --gather", "overwrite")
+    if arguments.no_projection:
+        unused.flags(arguments, "with --no-projection", "latency", "bandwidth")
 
 
 def _run_points(study: "Study", arguments: argparse.Namespace) -> None:
@@ -99,6 +112,7 @@ def _run_points(study: "Study", arguments: argparse.Namespace) -> None:
     if not arguments.dry_run:
         tables.make_room(study.folder, [*_FILES, *(job.name for job in jobs)], arguments.overwrite)
     if arguments.slurm:
+        site = submit.site_of(arguments)
         kept = [f"--{key}={getattr(arguments, key)}" for key in ("latency", "bandwidth")]
         kept += ["--weak"] * study.weak + ["--no-projection"] * arguments.no_projection
         ranks = ",".join(map(str, study.ranks))
@@ -110,10 +124,10 @@ def _run_points(study: "Study", arguments: argparse.Namespace) -> None:
             if not arguments.dry_run:
                 launch(job)
         elif arguments.dry_run:
-            print(slurm.script(job, submit.site_of(arguments)))
+            print(slurm.script(job, site))
         else:
             path = study.folder / f"{job.name}.sbatch"
-            after = slurm.submit(job, submit.site_of(arguments), path, after)
+            after = slurm.submit(job, site, path, after)
             print(f"Submitted batch job {after} ({job.name})")
 
 

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from hpcda.operations.site import Site
     from hpcda.operations.slurm import Job
 
-_SITE_KEYS = ("account", "partition", "time", "nodes", "launcher")
+SITE_KEYS = ("account", "partition", "time", "nodes", "launcher")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -57,7 +57,10 @@ def add_site(parser: argparse.ArgumentParser) -> None:
 def site_of(arguments: argparse.Namespace) -> "Site":
     from hpcda.operations.site import load_site
 
-    return load_site(arguments.site, {key: getattr(arguments, key) for key in _SITE_KEYS})
+    site = load_site(arguments.site, {key: getattr(arguments, key) for key in SITE_KEYS})
+    if arguments.launcher:  # the variable overrides the site's file, but not a flag
+        site = replace(site, setup=(*site.setup, "unset HPCDA_LAUNCHER"))
+    return site
 
 
 def execute(arguments: argparse.Namespace) -> int:
@@ -66,6 +69,7 @@ def execute(arguments: argparse.Namespace) -> int:
 
     site, out = site_of(arguments), run.folder_of(arguments)
     job, links = _plan(arguments, out, arguments.tasks or site.tasks)
+    job = replace(job, tasks=arguments.tasks)
     path, after = out / "job.sbatch", arguments.after and str(arguments.after)
     if not links:
         print(f"{out} has reached {arguments.until} already.", file=sys.stderr)
@@ -73,7 +77,7 @@ def execute(arguments: argparse.Namespace) -> int:
         print(slurm.script(job, site), end="", flush=True)
     for number, link in enumerate(links, 1):
         if arguments.dry_run:
-            command = shlex.join(slurm.sbatch_command(path, after, link))
+            command = shlex.join(slurm.sbatch_command(path, after, link, slurm.insisted(job, site)))
             print(f"Would submit as job {number}: {command}", file=sys.stderr)
             after = f"JOB{number}"
         else:
@@ -101,10 +105,9 @@ def _plan(arguments: argparse.Namespace, out: Path, tasks: int) -> tuple["Job", 
     words = [source, *(f"--set={assignment}" for assignment in arguments.set)]
     if arguments.until:
         system, per_job = assemble(experiment), arguments.windows or 1
-        links = [
-            [end] for end in planning.chain_times(system, out, tasks, arguments.until, per_job)
-        ]
-        return replace(jobs.cycle(name, [*words, f"--out={out}"]), tasks=tasks), links
+        check = not arguments.no_check
+        ends = planning.chain_times(system, out, tasks, arguments.until, per_job, check)
+        return jobs.cycle(name, [*words, f"--out={out}"]), [[end] for end in ends]
     if not arguments.no_check:
         replaces = bool(resumes or arguments.resume or arguments.overwrite)
         planning.check_run(assemble(experiment), out, tasks, replaces)
@@ -115,4 +118,4 @@ def _plan(arguments: argparse.Namespace, out: Path, tasks: int) -> tuple["Job", 
     else:
         flags = [f"--{flag}" for flag in ("resume", "overwrite") if getattr(arguments, flag)]
         job = jobs.single(name, [*words, f"--out={out}", *flags])
-    return replace(job, tasks=tasks), [[]]
+    return job, [[]]

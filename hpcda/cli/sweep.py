@@ -5,7 +5,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from hpcda.cli import options
+from hpcda.cli import options, unused
 from hpcda.errors import InputError
 from hpcda.parallel.launcher import starting_mpi
 
@@ -46,6 +46,9 @@ def execute(arguments: argparse.Namespace) -> int:
         from hpcda.studies.sweep import SCORES, sweep
 
     comm, vary = connect(), _values(arguments.vary)
+    unused.overwrite(arguments)
+    unused.settings(arguments, "beside --vary of the same key", *vary)
+    unused.settings(arguments, "in a sweep, which keeps only scores", "output", "checkpoint")
     out = comm.on_root(lambda: arguments.out or options.fresh_folder(arguments, "sweep"))
     comm.on_root(lambda: tables.make_room(out, _FILES, arguments.overwrite))
     with closing(ProgressBar("run")) as progress:

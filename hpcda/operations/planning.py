@@ -7,11 +7,13 @@ import numpy as np
 from hpcda.errors import InputError
 from hpcda.experiment.assembly import System
 from hpcda.experiment.driver import prepare, refuse_existing
+from hpcda.experiment.loading import blaming
 from hpcda.experiment.starting import Start
 from hpcda.models import MODELS
 from hpcda.models.conformance import Doubt, check_model
 from hpcda.operations.cycling import prepare_cycling
 from hpcda.operations.patterns import patterns_of
+from hpcda.operations.schedule import Schedule
 from hpcda.storage.folder import RunFolder
 
 MOST_JOBS = 1000
@@ -45,9 +47,17 @@ def check_run(system: System, out: Path, tasks: int, replaces: bool) -> None:
         refuse_existing(RunFolder(out))
 
 
-def chain_times(system: System, out: Path, tasks: int, until: str, per_job: int) -> list[str]:
-    """The time that each job of a chain is to reach, from where the run in `out` stands."""
-    schedule = prepare_cycling(system, tasks, ranks_on_node=1)[1].schedule
+def chain_times(
+    system: System, out: Path, tasks: int, until: str, per_job: int, check: bool = True
+) -> list[str]:
+    """The time that each job of a chain is to reach, from where the run in `out` stands.
+
+    Without `check`, the experiment's files and its memory are not looked at.
+    """
+    if check:
+        prepare_cycling(system, tasks, ranks_on_node=1)
+    with blaming(system.experiment.name):
+        schedule = Schedule(system)
     done = RunFolder(out).stored_summary().get("cycling", {}).get("windows", 0)
     last = schedule.last_window(until)
     ends = range(done + per_job, last + per_job, per_job)

@@ -1,16 +1,26 @@
 """What differs from one cluster to the next: the one file of site settings."""
 
+import logging
 import os
 import re
 import sys
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
 from hpcda.errors import InputError
 from hpcda.operations.durations import seconds_in
 from hpcda.types import Count, Whole
+
+_log = logging.getLogger("hpcda")
+
+
+class Usual(str):
+    """A default that nobody asked for, which SLURM's own variables may therefore override."""
+
+
+_AN_HOUR = Usual("1:00:00")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,7 +29,7 @@ class Site:
 
     account: str | int | None = None
     partition: str | None = None
-    time: Count | str = "1:00:00"
+    time: Count | str = _AN_HOUR
     tasks: Count = 2
     nodes: Count | None = None
     options: tuple[str, ...] = ()
@@ -64,7 +74,16 @@ def load_site(path: Path | None = None, overrides: Mapping[str, Any] | None = No
     table = read_toml(found) if found else {}
     with blaming(str(found or "site settings")):
         given = {key: value for key, value in (overrides or {}).items() if value is not None}
-        return construct(Site, respell(table, given) | given, "", Path())
+        table = respell(table, {*given, "launcher"})
+        site = construct(Site, table | given, "", Path())
+    if site.launcher_options and str(table.get("launcher", site.launcher)).lower() != site.launcher:
+        _log.warning(f"{found}: launcher_options are for {table['launcher']}, and are left out.")
+        site = replace(site, launcher_options=())
+    if site.mpi and site.launcher != "srun":
+        _log.warning(f"{found}: mpi is for srun, and has no effect under {site.launcher}.")
+    overruled = {f"--{key}" for key in given}
+    kept = tuple(option for option in site.options if option.partition("=")[0] not in overruled)
+    return replace(site, options=kept)
 
 
 def own_mpirun() -> str | None:

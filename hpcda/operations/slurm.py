@@ -1,5 +1,6 @@
 """A SLURM script for any hpcda command line, and its submission."""
 
+import logging
 import os
 import re
 import shlex
@@ -12,7 +13,7 @@ from pathlib import Path
 import jinja2
 
 from hpcda.errors import InputError, RunError
-from hpcda.operations.site import Site, own_mpirun
+from hpcda.operations.site import Site, Usual, own_mpirun
 from hpcda.storage.files import write_atomically
 
 _PATIENCE = 120.0  # seconds for sbatch to answer
@@ -46,11 +47,11 @@ def script(job: Job, site: Site) -> str:
         keep_trailing_newline=True,
     )
     environment.filters["words"] = _words
-    options = f" {_words(site.launcher_options)}".rstrip()
+    options = f" {_words(_launcher_options(site))}".rstrip()
     return environment.get_template("job.sbatch.j2").render(
         job=job,
         site=site,
-        directives=_directives(job, site),
+        directives=[_directive(*option.partition("=")) for option in _options(job, site)],
         python=os.path.expanduser(site.python or (sys.executable if job.folder else "python3")),  # noqa: PTH111
         mpirun=(job.folder and not site.python and own_mpirun()) or "mpirun",
         plugin=_words([site.mpi or Shell('"$("${hpcda[@]}" doctor --srun-plugin)"')]),
@@ -68,9 +69,12 @@ def submit(
     if not os.access(Path.cwd(), os.W_OK):
         raise InputError(f"cannot write in {Path.cwd()}, where SLURM would put the job's log.")
     write_atomically(path, os.fsencode(script(job, site)))
-    command = sbatch_command(path.absolute(), after, arguments)
+    command = sbatch_command(path.absolute(), after, arguments, insisted(job, site))
     try:
-        done = subprocess.run(command, capture_output=True, text=True, timeout=_PATIENCE)
+        # Passed whole, so that nothing which MPI has set in this process reaches the job.
+        done = subprocess.run(
+            command, env=dict(os.environ), capture_output=True, text=True, timeout=_PATIENCE
+        )
     except FileNotFoundError:
         raise InputError(f"there is no sbatch on PATH. The script is {path}.") from None
     except subprocess.TimeoutExpired:
@@ -80,12 +84,45 @@ def submit(
     return done.stdout.split()[-1].partition(";")[0]
 
 
-def sbatch_command(path: Path, after: str | None, arguments: Sequence[str]) -> list[str]:
+def sbatch_command(
+    path: Path, after: str | None, arguments: Sequence[str], options: Sequence[str] = ()
+) -> list[str]:
     waits = [f"--dependency=afterok:{after}", "--kill-on-invalid-dep=yes"] if after else []
-    return ["sbatch", "--parsable", *waits, str(path), *arguments]
+    return ["sbatch", "--parsable", *options, *waits, str(path), *arguments]
 
 
-def _directives(job: Job, site: Site) -> list[str]:
+def insisted(job: Job, site: Site) -> list[str]:
+    """The script's options that sbatch's command line has to repeat.
+
+    Variables such as SBATCH_ACCOUNT beat a script's #SBATCH lines, and yield to the command line.
+    They may still set what nobody asked for: the job's name, its log, and a default time limit.
+    """
+    if not any(name.startswith("SBATCH_") for name in os.environ):
+        return []
+    free = ("--job-name=", "--output=", *["--time="] * isinstance(site.time, Usual))
+    return [o for o in _options(job, site) if o in site.options or not o.startswith(free)]
+
+
+def _launcher_options(site: Site) -> list[str]:
+    """The site's, but that srun must export everything: modules, the deadline and the stop file."""
+    options = list(site.launcher_options)
+    for place, option in enumerate(options):
+        prefix = "--export=" if option.startswith("--export=") else ""
+        if site.launcher != "srun" or not (prefix or options[place - 1 : place] == ["--export"]):
+            continue
+        names = option.removeprefix(prefix).split(",")
+        if "ALL" not in names:
+            kept = [name for name in names if name.upper() not in ("NONE", "NIL")]
+            options[place] = prefix + ",".join(["ALL", *kept])
+            logging.getLogger("hpcda").warning(
+                f"launcher_options: {option} becomes {options[place]}, because the ranks need the "
+                "job's environment. To keep yours out of the job, put --export in `options`."
+            )
+    return options
+
+
+def _options(job: Job, site: Site) -> list[str]:
+    """The options for sbatch. Of two with one name, it takes the later."""
     minutes, seconds = divmod(site.seconds, 60)
     values = {
         "job-name": re.sub(r"[^\w.+-]+", "_", job.name, flags=re.ASCII)[:64],
@@ -101,8 +138,9 @@ def _directives(job: Job, site: Site) -> list[str]:
         "signal": f"B:USR1@{min(site.warning, site.seconds // 4)}" if minutes >= 4 else None,
     }
     options = [f"--{name}={value}" for name, value in values.items() if value is not None]
-    options += ["--requeue" if job.requeue else "--no-requeue", *site.options]
-    return [_directive(*option.partition("=")) for option in options]
+    options.append("--requeue" if job.requeue else "--no-requeue")
+    own = {"--ntasks": job.tasks, "--array": job.array, "--no-requeue": job.requeue}
+    return options + [option for option in site.options if not own.get(option.partition("=")[0])]
 
 
 def _directive(name: str, equals: str, value: str) -> str:

@@ -50,7 +50,8 @@ def test_odd_words_reach_the_program_as_they_are(tmp_path):
     folder.mkdir()
     (folder / "mpirun").write_text('#!/bin/sh\nprintf "%s\\0" "$PWD" "$@"')
     (folder / "mpirun").chmod(0o755)
-    (folder / "date").symlink_to(shutil.which("date", path=os.defpath))
+    for tool in ("date", "rm"):
+        (folder / tool).symlink_to(shutil.which(tool, path=os.defpath))
     job = Job(name="".join(ODD), arguments=ODD, folder=folder)
     text = script(job, Site(launcher="mpirun", python=ODD[1], launcher_options=(ODD[3],)))
     bash, variables = shutil.which("bash", path=os.defpath), {"PATH": folder, "SLURM_NTASKS": "2"}
@@ -139,3 +140,55 @@ def test_doctor_tells_a_fitting_launcher_from_one_that_starts_copies(tmp_path):
     assert all(topic in done.stdout for topic in ("MPI", "HDF5", "FFTW", "PETSc", sys.executable))
     done = command("doctor", "--launcher", """sh -c '"$@"; "$@"' sh""")
     assert done.returncode == 1 and "sees each as a world of one" in done.stdout
+
+
+def last(lines, name):
+    """The value that sbatch takes for an option, of those that are given in this order."""
+    return [line.partition("=")[2] for line in lines if f"--{name}=" in line][-1]
+
+
+def test_flags_beat_the_sites_options(capsys):
+    options = ["--account=a", "--time=5", "--ntasks=9", "--no-requeue", "--array=7", "--nodes=3"]
+    Path("site.toml").write_text(f"options = {options}")
+    flags = ["--account=b", "--time=2h", "-n4", "--seeds=2"]
+    assert main(["submit", "lorenz63-sir", "--dry-run", "--no-check", *flags]) == 0
+    lines = [line for line in capsys.readouterr().out.splitlines() if line.startswith("#SBATCH")]
+    found = [last(lines, name) for name in ("account", "time", "ntasks", "array", "nodes")]
+    assert found == ["b", "2:00:00", "4", "0-1", "3"] and "#SBATCH --no-requeue" not in lines
+
+
+@pytest.mark.parametrize("time", [[], ["--time=1:00:00"]])
+def test_slurms_variables_set_only_what_nobody_asked_for(time, capsys, monkeypatch):
+    monkeypatch.setenv("SBATCH_TIMELIMIT", "7")
+    Path("site.toml").write_text("options = ['--qos=long']")
+    assert main(["submit", "lorenz63-sir", "--dry-run", "--no-check", "--account=b", *time]) == 0
+    words = capsys.readouterr().err.split()
+    assert {"--account=b", "--qos=long"} <= set(words)
+    assert [word for word in words if word.startswith("--time")] == time
+
+
+def test_srun_is_told_the_cpus_of_each_task(tmp_path):
+    (tmp_path / "srun").write_text('#!/bin/sh\necho "$@"')
+    (tmp_path / "srun").chmod(0o755)
+    text = script(Job(name="a", arguments=[]), Site(mpi="pmi2"))
+    for tool in ("date", "rm"):
+        (tmp_path / tool).symlink_to(shutil.which(tool, path=os.defpath))
+    bash = shutil.which("bash", path=os.defpath)
+    variables = {"PATH": tmp_path, "SLURM_CPUS_PER_TASK": "3"}
+    said = subprocess.run([bash, "-c", text], env=variables, capture_output=True, check=True).stdout
+    assert b"--cpus-per-task=3" in said.split()
+
+
+def test_one_launchers_options_are_not_given_to_the_other(caplog):
+    Path("site.toml").write_text("launcher = 'srun'\nlauncher_options = ['-l']\nmpi = 'pmix'")
+    assert load_site().launcher_options == ("-l",) and not caplog.text
+    assert load_site(overrides={"launcher": "mpirun"}).launcher_options == ()
+    assert "launcher_options are for srun" in caplog.text and "mpi is for srun" in caplog.text
+
+
+@pytest.mark.parametrize("setting", ["ensemble.size=1e11", "ensemble.start=only-on-the-nodes.nc"])
+@pytest.mark.parametrize("kind", [[], ["--until=0.1"]])
+def test_no_check_leaves_files_and_memory_alone(kind, setting):
+    words = ["submit", "lorenz63-sir", "--dry-run", "--set=observations.every=1", "--windows=99"]
+    words = [*words[: 5 if kind else 4], f"--set={setting}", *kind]
+    assert (main(words), main([*words, "--no-check"])) == (2, 0)
