@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # debian.sh DIR: install on Debian's Open MPI, parallel HDF5 and PETSc, and test there.
+# It starts and stops a SLURM of its own.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -18,3 +19,4 @@ export OMPI_MCA_btl=^tcp,openib
 python -c 'from mpi4py import MPI; from petsc4py import PETSc; assert MPI.get_vendor()[0] == "Open MPI"'
 python -m pytest -q --ignore tests/mpi -m petsc
 tests/mpi/launch.sh 3
+.ci/launchers.sh "$1/slurm"

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import shlex
 import shutil
 import subprocess
 import sys
@@ -49,6 +50,9 @@ class Steered(hpcda.Model):
         (HERE / f"pid-{os.getpid()}").touch()
         if (HERE / "slow").exists():
             clock.sleep(0.2)
+        if (HERE / "slower").exists() and not (HERE / "pausing").exists():
+            (HERE / "pausing").touch()
+            clock.sleep(4)
         if time >= 6 and (HERE / "fail").exists() and launched_rank() == 1:
             raise ZeroDivisionError("a slip in the user's model")
 '''
@@ -137,3 +141,33 @@ def contents(folder):
     """Every file's bytes and time."""
     files = (path for path in folder.rglob("*") if path.is_file())
     return {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in files}
+
+
+def in_shell(launcher, line, folder):
+    """Run a shell's line in each of a launcher's tasks."""
+    options = {"env": environment(), "cwd": folder, "stdin": subprocess.DEVNULL, "timeout": 120}
+    words = [*launcher, "sh", "-c", f"{line}; exit $?"]
+    return subprocess.run(words, capture_output=True, text=True, **options)
+
+
+def check_one_task(launcher, folder):
+    """Two commands, and a kernel that is started as Jupyter starts one, all run on one rank."""
+    run = shlex.join([*HPCDA, "run", steered(folder, cycles=1).name])
+    (folder / "server.py").write_text(
+        "import subprocess, sys\n"
+        "cell = 'import socket; held = [socket.socketpair() for _ in range(20)]; import hpcda; '\n"
+        "subprocess.check_call([sys.executable, '-c', cell + 'hpcda.run(\"twin.toml\", \"cell\")'])"
+    )
+    done = in_shell(
+        launcher, f"{run} --out=a && {run} --out=b && {sys.executable} server.py", folder
+    )
+    assert done.returncode == 0, done.stderr
+    assert [summary(folder / out)["ranks"] for out in ("a", "b", "cell")] == [1, 1, 1]
+
+
+def check_second_command(launcher, folder):
+    """Of two commands in a launch of two tasks, the first runs and the second is refused."""
+    run = shlex.join([*HPCDA, "run", steered(folder, cycles=1).name])
+    done = in_shell(launcher, f"{run} --out=a && {run} --out=b", folder)
+    assert done.returncode == 2 and done.stderr.count("a launcher of its own") == 1, done.stderr
+    assert summary(folder / "a")["ranks"] == 2 and not (folder / "b").exists()

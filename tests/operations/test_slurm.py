@@ -1,8 +1,11 @@
 """The real scripts, on the SLURM that .ci/slurm.sh starts."""
 
+import json
 import os
 import re
 import shlex
+import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -10,10 +13,13 @@ from pathlib import Path
 import pytest
 
 from hpcda.operations.cycling import cycle
+from hpcda.parallel.launcher import library_version, srun_plugin
 from hpcda.storage.results import load_results
 from tests.launching import (
     HPCDA,
     await_,
+    check_one_task,
+    check_second_command,
     command,
     digest,
     environment,
@@ -27,6 +33,7 @@ pytestmark = pytest.mark.slurm
 JOBS = Path(__file__).parents[2] / "jobs"
 ODD = 'it\'s a "run" $HOME <1> `x`'
 PATH = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+NODES = os.environ.get("HPCDA_TEST_SLURM", "1")
 
 
 @pytest.fixture(autouse=True)
@@ -50,8 +57,8 @@ def slurm(*words, **changes):
     return subprocess.check_output(list(map(str, words)), **options).strip()
 
 
-def submit(*words):
-    done = command("submit", *words, HPCDA_SITE=None, HOME=Path.cwd())
+def submit(*words, **changes):
+    done = command("submit", *words, HPCDA_SITE=None, HOME=Path.cwd(), PATH=PATH, **changes)
     assert done.returncode == 0, done.stderr
     return re.findall(r"batch job (\d+)", done.stdout)
 
@@ -76,6 +83,73 @@ def test_a_signalled_job_requeues_and_finishes_with_the_same_bits(launcher, fold
     assert outcome(job) == ["COMPLETED"] and outcome(job, "Restarts") == ["1"]
     assert outcome(job, "Comment")[0].strip() == f"{ODD} # \\"
     assert (summary(out)["ensemble_digest"], summary(out)["ranks"]) == (digest(experiment), 2)
+
+
+def crawling(folder, *words):
+    """A job whose two ranks are in mid-run, on as many nodes as there are."""
+    (folder / "slow").touch()
+    (job,) = submit(steered(folder, 300), "--out", "out", "--nodes", NODES, *words)
+    await_(lambda: len(stepping(folder)) == 2)
+    return job
+
+
+@pytest.mark.parametrize("launcher", ["srun", "mpirun"])
+@pytest.mark.parametrize("how", ["--batch --signal=USR1", "--batch --signal=TERM", ""])
+def test_the_stop_signal_gives_a_checkpoint_and_status_75(launcher, how, folder):
+    """A plain scancel sends TERM to every process, the launcher's too."""
+    job = crawling(folder, "--launcher", launcher)
+    if launcher == "mpirun" and not how:  # outlast the two seconds that Open MPI's would allow
+        (folder / "slower").touch()
+        await_((folder / "pausing").exists)
+    slurm("scancel", *how.split(), job)
+    status = outcome(job, "ExitCode")
+    stopped = summary(folder / "out")
+    assert stopped["stopped_by"] == "a signal" and stopped["ranks"] == 2
+    assert (folder / f"out/checkpoints/cycle-{stopped['cycles']:09d}").exists()
+    assert status == ["75:0"] and not list(folder.glob(".hpcda*"))
+
+
+def test_no_job_requeues_while_ranks_outlive_its_launcher(folder):
+    """The launcher is a script around the real one, as Intel's mpirun is, and it is killed."""
+    wrapper = folder.parent / "wrapper"
+    wrapper.mkdir()
+    (wrapper / "srun").write_text(f'#!/bin/sh\necho $$ > launcher\n{shutil.which("srun")} "$@"\n')
+    (wrapper / "scontrol").write_text("#!/bin/sh\ncp out/summary.json at-requeue.json\n")
+    for tool in wrapper.iterdir():
+        tool.chmod(0o755)
+    Path("site.toml").write_text(f"setup = ['PATH={wrapper}:$PATH']\n")
+    job = crawling(folder, "--requeue")
+    (folder / "slower").touch()
+    await_((folder / "pausing").exists)
+    slurm("scancel", "--batch", "--signal=USR1", job)
+    os.kill(int(Path("launcher").read_text()), signal.SIGKILL)
+    outcome(job)
+    assert json.loads(Path("at-requeue.json").read_text())["status"] == "stopped"
+
+
+@pytest.mark.parametrize("way", ["options", "launcher_options", "SBATCH_EXPORT"])
+def test_what_was_asked_for_reaches_slurm_and_the_ranks(way, folder):
+    python = folder.parent / "python"
+    python.write_text('#!/bin/sh\nenv > "rank$SLURM_PROCID"\n')
+    python.chmod(0o755)
+    tables = {"options": ["--cpus-per-task=2"], "launcher_options": []}
+    tables.get(way, []).append("--export=NONE")
+    Path("site.toml").write_text(
+        f"python = '{python}'\nmpi = 'none'\nsetup = ['export A=ocean']\n"
+        + "".join(f"{key} = {value}\n" for key, value in tables.items())
+    )
+    variables = {"SBATCH_ACCOUNT": "other", "SBATCH_PARTITION": "none", "SBATCH_TIMELIMIT": "7"}
+    variables |= {
+        "HPCDA_LAUNCHER": "mpirun",
+        "SBATCH_EXPORT": "NONE" if way == "SBATCH_EXPORT" else None,
+    }
+    asked = ["--account=mine", "--partition=debug", "--time=1:00:00", "--launcher=srun"]
+    (job,) = submit("lorenz63-sir", "--no-check", "--nodes=1", *asked, **variables)
+    assert outcome(job) == ["COMPLETED"]
+    assert outcome(job, "Account") + outcome(job, "TimeLimit") == ["mine", "01:00:00"]
+    seen = Path("rank1").read_text()
+    assert "\nA=ocean\n" in f"\n{seen}" and "HPCDA_DEADLINE=" in seen
+    assert "SLURM_CPUS_ON_NODE=4" in seen
 
 
 def test_a_cancelled_job_saves_its_work_and_stays_cancelled(folder):
@@ -135,6 +209,35 @@ def test_srun_without_the_librarys_plugin_is_caught(folder):
     log = (folder / "log.out").read_text()
     assert re.search(r"ok +srun .* work together", (folder / "doctor.out").read_text())
     assert log.count("world of one") == 1
+
+
+@pytest.mark.parametrize("plugin", ["none", "pmi2", "pmix"])
+def test_commands_typed_into_the_shell_of_srun_pty_run_on_one_rank(plugin, folder):
+    run = shlex.join([*HPCDA, "run", steered(folder, cycles=1).name])
+    advice = f"srun --overlap --mpi={srun_plugin(library_version())} -n 2"
+    Path("notebook.py").write_text("import hpcda\nhpcda.run('twin.toml', 'python')")
+    typed = [f"{run} --out=one", f"{sys.executable} notebook.py", f"{advice} {run} --out=two"]
+    shown = subprocess.run(
+        ["script", "-qec", f"srun --mpi={plugin} -n 2 --pty bash --norc", "/dev/null"],
+        input=f"{'; '.join(typed)}; SLURM_OVERLAP=1 mpirun -n 2 {run} --out=mpirun; exit\n",
+        env=environment(PATH=PATH, HISTFILE="/dev/null"),
+        capture_output=True,
+        text=True,
+        timeout=120,
+    ).stdout
+    print(shown)
+    assert f"put `{advice}` before" in shown
+    ranks = [summary(folder / out)["ranks"] for out in ("one", "python", "two", "mpirun")]
+    assert ranks == [1, 1, 2, 2]
+
+
+@pytest.mark.parametrize("plugin", ["none", "pmi2", "pmix"])
+def test_a_notebook_and_two_commands_in_a_launch_of_one_task(plugin, folder):
+    check_one_task(["srun", f"--mpi={plugin}", "-n1"], folder)
+
+
+def test_a_second_command_in_a_launch_of_several_tasks_is_told_what_to_do(folder):
+    check_second_command(["srun", f"--mpi={srun_plugin(library_version())}", "-n2"], folder)
 
 
 def test_a_launch_that_aborts_as_it_starts_is_tried_again(folder):
