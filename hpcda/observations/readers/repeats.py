@@ -8,7 +8,7 @@ import numpy as np
 from hpcda.numerics.axes import meaning_of
 from hpcda.numerics.grid import Grid
 from hpcda.observations.records import Fate, Records
-from hpcda.types import Array
+from hpcda.types import Array, IntArray
 
 #: Coordinates are often stored in single precision: this near a point, in grid points, is on it.
 SNAP = 2e-4
@@ -48,18 +48,28 @@ def on_one_meridian(rows: Records, grid: Grid) -> Records:
     alike = np.flatnonzero(repeated(keys) & (rows.fate <= Fate.EVALUATED))
     if not alike.size:
         return rows
-    along = rows.place[alike, axis]
     degrees = np.unwrap(np.asarray(grid.coordinates[grid.axes[axis]], float), period=360)
-    spacing = np.abs(np.diff(degrees))[np.minimum(along.astype(int), size - 2)]
-    near = np.minimum(_ROUNDING / spacing, 0.25)
-    along = np.where(along > size - near - SNAP, along - size, along)  # across the grid's seam
-    order = np.lexsort([along, *(key[alike] for key in keys)])
-    alike, along, near = alike[order], along[order], near[order]
-    snapped = along == np.rint(along)
-    same = np.diff(along) <= near[1:] + SNAP * (snapped[1:] | snapped[:-1])
-    for key in keys:
-        same &= key[alike[1:]] == key[alike[:-1]]
-    first = np.maximum.accumulate(np.where(np.append(False, same), 0, np.arange(len(alike))))
+    tolerances = np.minimum(_ROUNDING / np.abs(np.diff(degrees)), 0.25)
     place = rows.place.copy()
-    place[alike, axis] = place[alike[first], axis]
+    at_seam = alike[(place[alike, axis] < 0.5) | (place[alike, axis] > size - 0.5)]
+    for chosen, cut in ((alike, size), (at_seam, size - 0.5)):  # then again, across the seam
+        along = place[chosen, axis]
+        near = tolerances[np.minimum(along.astype(int), size - 2)]
+        along = np.where(along > cut, along - size, along)
+        leaders = _leaders([key[chosen] for key in keys], along, near)
+        place[chosen, axis] = place[chosen[leaders], axis]
     return replace(rows, place=place)
+
+
+def _leaders(keys: list[Array], along: Array, near: Array) -> IntArray:
+    """For each row, the lowest of those that have its `keys` and lie `near` it `along` an axis."""
+    order = np.lexsort([along, *keys])
+    along, near = along[order], near[order]
+    snapped = along == np.rint(along)
+    same = np.zeros(len(order), bool)
+    same[1:] = np.diff(along) <= near[1:] + SNAP * (snapped[1:] | snapped[:-1])
+    for key in keys:
+        same[1:] &= key[order[1:]] == key[order[:-1]]
+    leaders = np.empty_like(order)
+    leaders[order] = order[np.maximum.accumulate(np.where(same, 0, np.arange(len(order))))]
+    return leaders
