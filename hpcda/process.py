@@ -5,11 +5,13 @@ import ctypes
 import math
 import os
 import signal
+import subprocess
 import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
+from pathlib import Path
 from typing import Any
 
 from hpcda.parallel.stop_file import stop_file_written
@@ -68,6 +70,38 @@ def batch_command() -> Iterator[None]:
 
 def _note(number: int, frame: object) -> None:
     _received.append(signal.Signals(number).name)
+
+
+class Companion:
+    """A small program that runs beside this process, and needs only Python's own library.
+
+    Its last argument is this process's id, and its input ends when this process does. A
+    scheduler's warnings and Ctrl-C do not reach it, so it lasts while a checkpoint is written.
+    """
+
+    def __init__(self, program: Path, *arguments: str, keep: tuple[int, ...] = ()) -> None:
+        """`keep` lists the file descriptors that it inherits."""
+        before = signal.pthread_sigmask(signal.SIG_BLOCK, _WARNINGS)  # it inherits the mask
+        try:
+            self.process = subprocess.Popen(
+                [sys.executable, "-I", "-S", str(program), *arguments, str(os.getpid())],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                bufsize=0,
+                pass_fds=keep,
+                start_new_session=True,
+            )
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+    def tell(self, line: str) -> None:
+        assert self.process.stdin
+        with suppress(BrokenPipeError):
+            self.process.stdin.write(f"{line}\n".encode())
+
+    def end(self) -> None:
+        with self.process:  # closes the pipes, and waits
+            self.process.kill()
 
 
 def cores() -> tuple[str, set[int]]:

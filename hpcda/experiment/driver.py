@@ -65,17 +65,9 @@ def run(
             return session.finish(stopped_by)
 
 
-@contextlib.contextmanager
-def holding(session: Session) -> Iterator[None]:
+def holding(session: Session) -> contextlib.AbstractContextManager[None]:
     """Keep other jobs out of the session's folder."""
-    folder, comm = session.folder, session.comm
-    if folder:
-        comm.on_root(folder.take)
-    try:
-        yield
-    finally:
-        if folder and comm.is_root:
-            folder.claim.release()
+    return session.folder.held(session.comm) if session.folder else contextlib.nullcontext()
 
 
 @contextlib.contextmanager

@@ -163,7 +163,7 @@ class Recorder:
         if ensemble.ancestors is not None:
             ancestors = ancestors[ensemble.ancestors]
         self.store(cycle, {"weights": ensemble.weights.values.copy(), "ancestors": ancestors})
-        if self.journal.folder is None:
+        if self.journal.stays_in_memory:
             self.store(cycle, {"ensemble": ensemble.collect(ensemble.states)})
             return
         # Each rank saves a run of consecutive members, so that none holds them all.

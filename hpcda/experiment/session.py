@@ -75,8 +75,8 @@ class Session:
         """Go on from the newest sound checkpoint. False if there is none at all."""
         assert self.folder is not None
         checkpoints = Checkpoints(self.folder.checkpoints, self.comm)
-        found, damage = self.comm.on_root(checkpoints.found), []
-        for path in reversed(found):
+        found, damage = self.comm.on_root(lambda: [one.name for one in checkpoints.found()]), []
+        for path in (checkpoints.folder / name for name in reversed(found)):
             try:
                 snapshot = checkpoints.load(path, self.system.dynamics.grid, self._vet)
             except DamagedCheckpoint as error:
@@ -181,8 +181,7 @@ class Session:
     def _save_journal(self) -> None:
         assert self.folder is not None
         self.comm.on_root(self.folder.claim.confirm)
-        with self.comm.together():
-            self.loop.recorder.journal.save(self.loop.cycles)
+        self.folder.parts.save(self.loop.recorder.journal, self.loop.cycles, self.comm)
 
     def _publish_if_due(self) -> None:
         assert self.folder is not None
@@ -229,7 +228,7 @@ class Session:
         return means[len(_COSTS) :]
 
     def _recorder(self, cycles: int) -> Recorder:
-        journal = Journal(self.folder.parts.folder if self.folder else None, self.comm.rank, cycles)
+        journal = Journal(cycles, stays_in_memory=self.folder is None)
         return Recorder(self.system, journal, self.comm.is_root or self.folder is None)
 
     def _vet(self, cycles: int, facts: dict[str, Any]) -> None:

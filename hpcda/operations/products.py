@@ -16,7 +16,8 @@ from hpcda.observations.records import Fate
 from hpcda.operations.schedule import Schedule
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.storage.ensembles import read_ensemble, write_ensemble
-from hpcda.storage.files import writing
+from hpcda.storage.files import remove_leftovers, writing
+from hpcda.storage.sharing import refresh
 from hpcda.types import Array
 
 
@@ -26,6 +27,7 @@ class Products:
     def __init__(self, session: Session, schedule: Schedule, folder: Path) -> None:
         self._session, self._schedule = session, schedule
         self._analyses, self._forecasts = folder / "analyses", folder / "forecasts"
+        session.comm.on_root(self._tidy)
 
     def make(self, batch: Batch) -> dict[str, dict[str, float]]:
         """At a window's last `batch`. Returns, by lead, the scores of the forecasts for now."""
@@ -39,6 +41,13 @@ class Products:
             self._forecast(batch)
         self._session.comm.on_root(lambda: self._prune(batch.step))
         return verified
+
+    def _tidy(self) -> None:
+        """Catch up with the last job, which may have run on another host and been killed."""
+        for folder in (self._analyses, self._forecasts):
+            refresh(folder)
+            with writing(folder):
+                remove_leftovers(folder)
 
     def _path(self, step: int, lead: int) -> Path:
         folder = self._forecasts if lead else self._analyses

@@ -19,7 +19,8 @@ from hpcda.numerics.weights import Weights
 from hpcda.parallel.communicator import Communicator
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.parallel.layout import Layout
-from hpcda.storage.files import FORMAT_VERSION, pack, sync, unpack, writing
+from hpcda.storage.files import FORMAT_VERSION, aside_of, discard, pack, sync, unpack, writing
+from hpcda.storage.sharing import cross_check, eventually, refresh
 from hpcda.types import Array
 
 _FILE_SIZE = 2**25  # bytes of members in one file, which is read and written whole
@@ -48,16 +49,15 @@ class Checkpoints:
 
     def found(self) -> list[Path]:
         """Oldest first."""
+        refresh(self.folder)
         return sorted(self.folder.glob("cycle-" + "[0-9]" * 9))
 
     def save(self, snapshot: Snapshot, keep: int = 2) -> None:
+        """Write a checkpoint and read it back. Only then do all but the newest `keep` go."""
         comm, ensemble = self.comm, snapshot.ensemble
         final = self.folder / f"cycle-{snapshot.cycles:09d}"
-        aside = self.folder / ".partial"
-        with comm.together(), writing(aside):
-            if comm.is_root:
-                shutil.rmtree(aside, ignore_errors=True)
-                aside.mkdir(parents=True)
+        # Only the name travels, since each host may mount the folder at a place of its own.
+        aside = self.folder / comm.on_root(lambda: _make_aside(final).name)
 
         even = Layout.even(comm, ensemble.size)
         held = {"states": ensemble.states, "parameters": ensemble.parameters}
@@ -66,6 +66,7 @@ class Checkpoints:
         files: dict[str, int] = {}
         try:
             with comm.together(), writing(final):
+                eventually(aside, aside.is_dir)
                 count = max(_FILE_SIZE // max(sum(v[:1].nbytes for v in held.values()), 1), 1)
                 for row in range(0, len(even.ids), count):
                     ids = even.ids[row : row + count]
@@ -73,7 +74,7 @@ class Checkpoints:
                     files |= _write(aside / f"members-{ids[0]}-{ids[-1] + 1}.h5", pack(part))
                 if comm.is_root:
                     files |= _write(aside / "shared.h5", pack(_shared(snapshot)))
-            files = {name: crc for listed in comm.gather(files) for name, crc in listed.items()}
+            files = cross_check(comm, aside, files)
             comm.on_root(lambda: self._commit(aside, final, snapshot, files, keep))
         except HpcdaError:
             if comm.is_root:  # give the space back
@@ -83,6 +84,7 @@ class Checkpoints:
     def load(self, path: Path, grid: Grid, vet: Callable[[int, dict[str, Any]], None]) -> Snapshot:
         """Read one checkpoint. `vet` sees its cycles and facts first, and may refuse them."""
         comm = self.comm
+        refresh(path)
         manifest = comm.on_root(lambda: _manifest(path))
         vet(manifest["cycles"], manifest["facts"])
         files, size = manifest["files"], manifest["size"]
@@ -114,13 +116,21 @@ class Checkpoints:
         with writing(final):
             _write(aside / "manifest.json", json.dumps(manifest, indent=1).encode())
             sync(aside)
+            _manifest(aside)
             for stale in self.found():  # only a damaged one can be as new as this
                 if stale >= final:
-                    shutil.rmtree(stale)
+                    discard(stale)
             aside.rename(final)
             sync(self.folder)
             for old in self.found()[:-keep]:
-                shutil.rmtree(old, ignore_errors=True)
+                discard(old)
+
+
+def _make_aside(final: Path) -> Path:
+    aside = aside_of(final)
+    with writing(final):
+        aside.mkdir(parents=True)
+    return aside
 
 
 def _shared(snapshot: Snapshot) -> dict[str, Array]:

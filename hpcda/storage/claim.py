@@ -1,47 +1,58 @@
 """One job at a time in a folder, without file locks.
 
 A job leaves an empty file whose name says who it is, and then looks for others'. Of two that
-start together, at least one sees the other. The holder touches its file every few seconds.
-A claim from this machine is dead when its process is; one from elsewhere, when it falls silent.
+start together, at least one sees the other. The holder's heartbeat touches its file every
+few seconds. A claim from this machine is dead when its process is; one from elsewhere, when it
+falls silent.
 """
 
 import contextlib
+import errno
 import os
 import random
 import re
 import secrets
 import socket
-import threading
 import time
 import zlib
 from pathlib import Path
 
 from hpcda.errors import InputError, RunError
+from hpcda.process import Companion
+from hpcda.storage.sharing import refresh
 
 HEARTBEAT = 2.0  # seconds
 LEASE = 60.0  # seconds of silence after which another machine's claim is dead
 
 _PREFIX = ".claim+"
 _ATTEMPTS = 5
+_GONE = (errno.ENOENT, errno.ESTALE)  # NFS gives the second for a file that another host removed
 
 
 class Claim:
+    """One job's hold on a folder, as the file `path`."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         job = os.environ.get("SLURM_JOB_ID", "")
         who = (socket.gethostname()[:64], job[:20], os.getpid(), _birth(os.getpid()), _machine())
         words = [re.sub(r"[^\w.-]", "_", str(word)) for word in (*who, secrets.token_hex(4))]
-        self._path = folder / (_PREFIX + "+".join(words))
-        self._released = threading.Event()
+        self.path = folder / (_PREFIX + "+".join(words))
+        self._heartbeat: Companion | None = None
+
+    @property
+    def taken(self) -> bool:
+        return self._heartbeat is not None
 
     def take(self) -> None:
         for _ in range(_ATTEMPTS):
-            self._path.touch()
+            self.path.touch()
             rival = self._rival()
             if rival is None:
-                threading.Thread(target=self._beat, daemon=True).start()
+                program = Path(__file__).with_name("heartbeat.py")
+                self._heartbeat = Companion(program, str(self.path.absolute()), str(HEARTBEAT))
                 return
-            self._path.unlink(missing_ok=True)
+            self.path.unlink(missing_ok=True)
             time.sleep(random.uniform(0.02, 0.3))  # the other may be backing off too, or dying
         assert rival is not None
         _, host, job, process, *_ = rival.name.split("+")
@@ -53,8 +64,10 @@ class Claim:
     def confirm(self) -> None:
         """Call before writing: a job that was suspended for long may have been given up."""
         try:
-            os.utime(self._path)
-        except FileNotFoundError:
+            os.utime(self.path)
+        except OSError as error:
+            if error.errno not in _GONE:
+                raise RunError(f"cannot write in {self.folder}: {error.strerror}.") from None
             raise RunError(
                 f"this job's claim on {self.folder} is gone: the folder was removed, or another "
                 f"job took it over while this one was silent for {LEASE:.0f} s. Nothing more is "
@@ -62,23 +75,24 @@ class Claim:
             ) from None
 
     def release(self) -> None:
-        self._released.set()
         with contextlib.suppress(OSError):
-            self._path.unlink()
-
-    def _beat(self) -> None:
-        while not self._released.wait(HEARTBEAT):
-            with contextlib.suppress(OSError):
-                os.utime(self._path)
+            self.path.unlink()
+        if self._heartbeat:
+            self._heartbeat.end()
+            self._heartbeat = None
 
     def _rival(self) -> Path | None:
         """A living claim other than this one. Dead ones are removed."""
+        refresh(self.folder)
         for other in sorted(self.folder.glob(_PREFIX + "+".join("*" * 6))):
-            if other != self._path:
-                with contextlib.suppress(FileNotFoundError):  # it has just been released
+            if other != self.path:
+                try:
                     if self._lives(other):
                         return other
                     other.unlink()
+                except OSError as error:
+                    if error.errno not in _GONE:  # else it has just been released
+                        raise
         return None
 
     def _lives(self, other: Path) -> bool:
@@ -90,8 +104,8 @@ class Claim:
                 return False
         first, deadline = _touched(other), time.monotonic() + LEASE
         while _touched(other) == first:
-            self._path.touch()  # its time is the file server's, whatever this node's clock says
-            if self._path.stat().st_mtime - first > LEASE or time.monotonic() > deadline:
+            self.path.touch()  # its time is the file server's, whatever this node's clock says
+            if self.path.stat().st_mtime - first > LEASE or time.monotonic() > deadline:
                 return False
             time.sleep(HEARTBEAT / 10)
         return True

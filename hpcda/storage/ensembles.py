@@ -1,5 +1,6 @@
 """One time's whole ensemble as a netCDF file, passed through the root a few members at a time."""
 
+import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
@@ -52,26 +53,37 @@ def write_ensemble(
                     for first, states in batches:
                         stream.check()
                         raw["ensemble"][first : first + len(states)] = states
+                        raw["checksum"][first : first + len(states)] = _checksums(states)
         finally:
             for _ in batches:  # the others send, and a root that failed must still receive
                 pass
 
 
 def read_ensemble(path: Path, comm: Communicator, grid: Grid, size: int) -> Ensemble:
-    """Collective: each rank reads its share of the members."""
+    """Collective: each rank reads its share of the members, and checks it."""
     layout, bounds = Layout.even(comm, size), even_bounds(size, comm.size)
+    mine = slice(bounds[comm.rank], bounds[comm.rank + 1])
     with comm.together(), open_raw(path) as file:
         try:
             if file["ensemble"].shape != (size, *grid.state_shape):
                 raise InputError(f"{path} is another experiment's.")
-            states = file["ensemble"][bounds[comm.rank] : bounds[comm.rank + 1]]
-            weights = file["weights"][...]
+            states, weights = file["ensemble"][mine], file["weights"][...]
+            # Release 0.1.0 wrote no checksums.
+            checksums = file["checksum"][...] if "checksum" in file else np.zeros(0)
+            if len(checksums) and not np.array_equal(checksums[mine], _checksums(states)):
+                raise OSError("a member does not match its checksum")
         except (OSError, KeyError) as error:
             raise InputError(f"cannot read {path}: it is damaged ({error}).") from None
+    if len(set(comm.gather(zlib.crc32(checksums.tobytes() + weights.tobytes())))) > 1:
+        raise InputError(f"cannot read {path}: the hosts see different versions of it.")
     ensemble = Ensemble(layout, grid, states)
     with np.errstate(divide="ignore"):
         ensemble.weights = Weights(np.log(weights), weights, 1 / (weights**2).sum(), weights.max())
     return ensemble
+
+
+def _checksums(states: Array) -> Array:
+    return np.array([zlib.crc32(np.ascontiguousarray(state).data) for state in states], np.int64)
 
 
 def _lay_out(
@@ -90,6 +102,8 @@ def _lay_out(
             time.attrs.update(time_attributes(header) | {"standard_name": name})
         members = file.create_variable("ensemble", ("member", *header.state_axes), precision)
         members.attrs.update(units=header.units, coordinates=" ".join(steps))
+        checksum = file.create_variable("checksum", ("member",), np.int64)
+        checksum.attrs["long_name"] = "CRC-32 of each member's values"
         for name, (axes, values, units) in arrays.items():
             file.create_variable(name, axes, data=values).attrs["units"] = units
 

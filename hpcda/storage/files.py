@@ -2,6 +2,8 @@
 
 import io
 import os
+import secrets
+import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -50,10 +52,34 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
+def aside_of(path: Path) -> Path:
+    """A hidden name beside `path` that has never been used.
+
+    An NFS client remembers what a name stood for. If the name is used again, that client may
+    write into the old file or folder, wherever it has been moved.
+    """
+    return path.with_name(f".{path.name}.{secrets.token_hex(8)}.partial")
+
+
+def discard(path: Path) -> None:
+    """Remove a folder all at once, so that a kill leaves no half of it under its name."""
+    doomed = path.rename(aside_of(path))
+    shutil.rmtree(doomed, ignore_errors=True)
+
+
+def remove_leftovers(folder: Path, name: str = "") -> None:
+    """Remove what a killed job was writing aside, for the files that begin with `name`."""
+    for path in folder.glob(f".{name}*partial"):
+        if path.is_dir():
+            shutil.rmtree(path, ignore_errors=True)
+        else:
+            path.unlink(missing_ok=True)
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A temporary name to write to; it becomes `path` once it is whole and on the disk."""
-    aside = path.with_name(f".{path.name}.partial")
+    aside = aside_of(path)
     with writing(path):
         try:
             path.parent.mkdir(parents=True, exist_ok=True)

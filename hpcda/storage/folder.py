@@ -2,16 +2,27 @@
 
 import itertools
 import json
-import shutil
+import os
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from hpcda.errors import InputError
+from hpcda.errors import InputError, RunError
+from hpcda.parallel.communicator import Communicator
 from hpcda.storage.claim import Claim
-from hpcda.storage.files import output_folder, replacing, write_atomically, writing
-from hpcda.storage.journal import Parts, Piece
+from hpcda.storage.files import (
+    discard,
+    output_folder,
+    remove_leftovers,
+    replacing,
+    write_atomically,
+    writing,
+)
+from hpcda.storage.journal import Piece
+from hpcda.storage.parts import Parts
 from hpcda.storage.results import Header, open_raw, resize_results, write_results
+from hpcda.storage.sharing import eventually, refresh
 from hpcda.storage.transaction import Overlay, amending, creating, log_of, recover
 
 
@@ -26,13 +37,42 @@ class RunFolder:
         self.parts = Parts(path / "parts")
         self.claim = Claim(path)
 
-    def take(self) -> None:
-        """Claim the folder. This shows now, and not after hours of work, that it can be written."""
+    @contextmanager
+    def held(self, comm: Communicator) -> Iterator[None]:
+        """Collective: keep other jobs out, and show at once that all ranks can use the folder."""
+        try:
+            claim = self.path / comm.on_root(self._take)
+            with comm.together():
+                if not eventually(claim, claim.exists):
+                    raise InputError(
+                        f"rank {comm.rank}, on {os.uname().nodename}, does not see the same "
+                        f"{self.path} as rank 0. Choose an --out that all hosts share."
+                    )
+            yield
+        finally:
+            if comm.is_root:
+                if self.claim.taken:
+                    self.parts.remove_folder()
+                self.claim.release()
+
+    def _take(self) -> str:
+        """Claim the folder and tidy up after a killed job. Returns the name of the claim's file."""
+        refresh(self.path)
         with output_folder(self.path):
             self.claim.take()
+        for file in (self.results, self.summary):
+            refresh(file)
         recover(self.results)
+        with writing(self.path):
+            for file in (self.results, self.summary, log_of(self.results)):
+                remove_leftovers(self.path, file.name)
+            for folder in (self.checkpoints, self.parts.folder):
+                refresh(folder)
+                remove_leftovers(folder)
+        return self.claim.path.name
 
     def holds_run(self) -> bool:
+        refresh(self.checkpoints)
         return (
             self.results.exists() or self.summary.exists() or any(self.checkpoints.glob("cycle-*"))
         )
@@ -40,17 +80,17 @@ class RunFolder:
     def clear(self) -> None:
         """Remove a run's own files, and nothing else."""
         with writing(self.path):
-            for file in (self.summary, self.path / "report.html"):
+            for file in (
+                self.summary,
+                self.path / "report.html",
+                *self.path.glob("lost-peer-*.txt"),
+            ):
                 file.unlink(missing_ok=True)
-            if self.checkpoints.exists():  # all at once, so that a kill leaves no half of one
-                doomed = self.checkpoints / ".partial"
-                for checkpoint in sorted(self.checkpoints.glob("cycle-*")):
-                    shutil.rmtree(doomed, ignore_errors=True)
-                    checkpoint.rename(doomed)
-                shutil.rmtree(doomed, ignore_errors=True)
+            for checkpoint in sorted(self.checkpoints.glob("cycle-*")):
+                discard(checkpoint)
             for file in (self.results, log_of(self.results)):
                 file.unlink(missing_ok=True)
-            self.parts.drop_after(0)
+            self.parts.remove()
 
     def stored_experiment(self) -> dict[str, Any]:
         with open_raw(self.results) as file:
@@ -58,6 +98,7 @@ class RunFolder:
 
     def stored_summary(self) -> dict[str, Any]:
         """Empty if there is none that can be read."""
+        refresh(self.summary)
         try:
             summary = json.loads(self.summary.read_bytes())
         except (OSError, ValueError):
@@ -79,7 +120,7 @@ class RunFolder:
                 f"{self.parts.reach(stored)}. Put results.nc back, or use another --out."
             )
         with writing(self.path):
-            self.parts.drop_after(cycles)
+            self.parts.keep_between(stored, cycles)
             if stored > cycles:
                 self.summary.unlink(missing_ok=True)
                 with amending(self.results) as stream:
@@ -88,6 +129,11 @@ class RunFolder:
     def publish(self, header: Header, lengths: Mapping[str, int], last: Iterable[Piece]) -> None:
         """Add the parts, and then the `last` pieces, to `results.nc`."""
         self.claim.confirm()
+        if (reach := self.parts.reach(self.stored_cycles())) < lengths["time"]:
+            raise RunError(
+                f"{self.parts.folder} lacks the results after cycle {reach}. Was a file removed "
+                "while the job ran?"
+            )
         pieces = itertools.chain(self.parts.pieces(), last)
         if self.results.exists():
             with amending(self.results) as stream:

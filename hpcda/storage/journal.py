@@ -1,15 +1,11 @@
-"""Results as they are made: held in memory, then saved in parts that are never rewritten."""
+"""Results as they are made, held in memory until they are saved as a part."""
 
-import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcda.errors import RunError
-from hpcda.storage.files import pack, unpack, write_atomically
 from hpcda.types import Array
 
 _HELD_LIMIT = 2**24  # bytes
@@ -32,10 +28,10 @@ class _Stretch:
 
 
 class Journal:
-    """One rank's pieces from cycle `first` on. With no `folder`, they all stay in memory."""
+    """One rank's pieces from cycle `first` on. In a run with no folder, it `stays_in_memory`."""
 
-    def __init__(self, folder: Path | None, rank: int, first: int = 0) -> None:
-        self.folder, self._rank, self._first = folder, rank, first
+    def __init__(self, first: int = 0, stays_in_memory: bool = False) -> None:
+        self.first, self.stays_in_memory = first, stays_in_memory
         self._stretches: dict[str, list[_Stretch]] = {}
         self._tables: dict[tuple[str, ...], list[_Stretch]] = {}
         self._pieces: list[Piece] = []
@@ -90,54 +86,7 @@ class Journal:
                 yield Piece(name, (stretch.start,), np.concatenate(stretch.chunks))
         yield from self._pieces
 
-    def save(self, cycles: int) -> None:
-        """Write what is held, which ends when `cycles` are done, as one part."""
-        if self.folder is None:
-            return
-        if self._held:
-            arrays = {" ".join(map(str, (p.name, *p.start))): p.values for p in self.held()}
-            name = f"{self._first:09d}-{cycles:09d}-{self._rank}.h5"
-            write_atomically(self.folder / name, pack(arrays))
+    def restart(self, cycles: int) -> None:
+        """Forget what is held, which has been saved, and go on after so many `cycles`."""
         self._stretches, self._tables, self._pieces = {}, {}, []
-        self._held, self._first = 0, cycles
-
-
-class Parts:
-    """The saved parts of all ranks' journals."""
-
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
-
-    def _spans(self) -> Iterator[tuple[int, int, Path]]:
-        for path in sorted(self.folder.glob("[0-9]*-[0-9]*-[0-9]*.h5")):
-            first, end, _ = path.stem.split("-")
-            yield int(first), int(end), path
-
-    def reach(self, cycles: int) -> int:
-        """How many cycles there are without a gap, if the first `cycles` are stored elsewhere."""
-        for first, end, _ in self._spans():
-            if first <= cycles:
-                cycles = max(cycles, end)
-        return cycles
-
-    def drop_after(self, cycles: int) -> None:
-        for path in self.folder.glob(".*.h5.partial"):  # of a job that was killed
-            path.unlink()
-        for first, end, path in self._spans():
-            if end > cycles or first == cycles:
-                path.unlink()
-
-    def pieces(self) -> Iterator[Piece]:
-        for _, _, path in self._spans():
-            try:
-                arrays = unpack(path.read_bytes())
-            except (OSError, KeyError) as error:
-                raise RunError(f"{path} is damaged, so the results have a gap ({error}).") from None
-            for label, values in arrays.items():
-                name, *start = label.split(" ")
-                yield Piece(name, tuple(map(int, start)), values)
-
-    def remove(self) -> None:
-        self.drop_after(0)
-        with contextlib.suppress(OSError):  # it holds something else, or was never made
-            self.folder.rmdir()
+        self._held, self.first = 0, cycles

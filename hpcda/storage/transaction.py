@@ -6,6 +6,7 @@ are held back, saved in a log, and only then applied. After a kill, the log is a
 
 import io
 import os
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,7 +14,10 @@ from typing import Any
 
 import numpy as np
 
+from hpcda.errors import RunError
 from hpcda.storage.files import pack, sync, unpack, write_atomically, writing
+from hpcda.storage.sharing import refresh
+from hpcda.types import Array
 
 Patches = list[tuple[int, bytes]]
 
@@ -87,7 +91,7 @@ def creating(path: Path) -> Iterator[Overlay]:
 def amending(path: Path) -> Iterator[Overlay]:
     """The file, to read and write. It changes only if the block ends without an error."""
     recover(path)
-    size = path.stat().st_size
+    size = _size(path)
     _save_log(path, size, [])
     try:
         with writing(path), Overlay(path, "r+b", size, size, []) as stream:
@@ -118,15 +122,21 @@ def recover(path: Path) -> None:
 
 def as_recovered(path: Path) -> Overlay:
     """The file as `recover` would leave it, for a reader, who must change nothing."""
+    refresh(path)
     try:
         size, patches = _read_log(path)
     except FileNotFoundError:
-        size, patches = path.stat().st_size, []
+        size, patches = _size(path), []
     return Overlay(path, "rb", np.inf, size, patches)
 
 
 def log_of(path: Path) -> Path:
     return path.with_name(f".{path.name}.log")
+
+
+def _size(path: Path) -> int:
+    with path.open("rb") as file:  # opening makes NFS ask the server
+        return os.fstat(file.fileno()).st_size
 
 
 def _save_log(path: Path, size: int, patches: Patches) -> None:
@@ -135,14 +145,25 @@ def _save_log(path: Path, size: int, patches: Patches) -> None:
         "spans": np.array([(offset, len(content)) for offset, content in patches], np.int64),
         "content": np.frombuffer(b"".join(content for _, content in patches), np.uint8),
     }
-    write_atomically(log_of(path), pack(arrays))
+    write_atomically(log_of(path), pack({**arrays, "crc": np.array(_crc(arrays))}))
 
 
 def _read_log(path: Path) -> tuple[int, Patches]:
-    arrays = unpack(log_of(path).read_bytes())
+    stored = log_of(path).read_bytes()
+    try:
+        arrays = unpack(stored)
+        sound = arrays.get("crc", _crc(arrays)) == _crc(arrays)
+    except (OSError, KeyError):
+        sound = False
+    if not sound:
+        raise RunError(f"{log_of(path)} is damaged, so the last change to {path} is in doubt.")
     content = io.BytesIO(arrays["content"].tobytes())
     patches = [(offset, content.read(length)) for offset, length in arrays["spans"].tolist()]
     return int(arrays["size"]), patches
+
+
+def _crc(arrays: dict[str, Array]) -> int:
+    return zlib.crc32(b"".join(arrays[name].tobytes() for name in ("size", "spans", "content")))
 
 
 def _write_at(descriptor: int, offset: int, view: memoryview) -> None:

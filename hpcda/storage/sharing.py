@@ -1,0 +1,79 @@
+"""Files that one host writes and another reads.
+
+An NFS client trusts what it has cached about a name, found or not found, for up to a minute.
+So a reader first asks the server again, and then checks what it gets against a checksum.
+"""
+
+import contextlib
+import ctypes
+import os
+import time
+import zlib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+from hpcda.errors import RunError
+from hpcda.parallel.communicator import Communicator
+
+PATIENCE = 70.0  # seconds; a little longer than NFS keeps a folder's names by default
+
+_statx = getattr(ctypes.CDLL(None), "statx", None)
+_FROM_WORKING_FOLDER, _FORCE_SYNC, _BASIC_STATS = -100, 0x2000, 0x7FF
+
+
+def refresh(path: Path) -> None:
+    """Have this host forget what it has cached about `path` and the folders that lead to it."""
+    buffer = ctypes.create_string_buffer(256)
+    for step in (*reversed(path.parents), path):
+        name = os.fsencode(step)
+        if _statx and not _statx(_FROM_WORKING_FOLDER, name, _FORCE_SYNC, _BASIC_STATS, buffer):
+            continue
+        with contextlib.suppress(OSError):  # opening asks the server too, except at a mount point
+            os.close(os.open(step, os.O_RDONLY | os.O_NONBLOCK))
+
+
+def eventually(path: Path, holds: Callable[[], bool]) -> bool:
+    """Whether something `holds` of a path that another host changed, once caches have expired."""
+    deadline, pause = time.monotonic() + PATIENCE, 0.01
+    while True:
+        refresh(path)
+        with contextlib.suppress(OSError):
+            if holds():
+                return True
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(pause)
+        pause = min(2 * pause, 2.0)
+
+
+def cross_check(comm: Communicator, folder: Path, mine: Mapping[str, int]) -> dict[str, int]:
+    """Collective: make sure that the files which the ranks have just written are all in `folder`.
+
+    `mine` gives this rank's file names and their CRCs. The rank that is half the job away, and
+    so on another host if there is one, reads them back. Returns those of all ranks.
+    """
+    written = comm.gather(dict(mine))
+    everyone = {name: crc for files in written for name, crc in files.items()}
+    with comm.together():
+        for name, crc in written[(comm.rank + comm.size // 2) % comm.size].items():
+            _read_back(folder / name, crc)
+        if comm.is_root and not eventually(folder, lambda: everyone.keys() <= _names(folder)):
+            raise _unsound(folder)
+    return everyone
+
+
+def _names(folder: Path) -> set[str]:
+    return {path.name for path in folder.iterdir()}
+
+
+def _read_back(path: Path, crc: int) -> None:
+    if not eventually(path, lambda: zlib.crc32(path.read_bytes()) == crc):
+        raise _unsound(path)
+
+
+def _unsound(path: Path) -> RunError:
+    return RunError(
+        f"{path} does not read back as it was written, on {os.uname().nodename}. The earlier "
+        "checkpoints are kept: check the file system, and start again (for `hpcda run`, with "
+        "--resume)."
+    )
