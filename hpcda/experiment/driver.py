@@ -44,14 +44,16 @@ def run(
     """
     world = connect(comm)
     signals = contextlib.nullcontext() if out is None else catching_signals()
-    with guard(world), one_thread(), signals:
+    with guard(world) as watch, one_thread(), signals:
         on_node = world.ranks_on_node()
         with world.together():
             if resume and (overwrite or out is None):
                 raise InputError("--resume needs a folder, and cannot go with --overwrite.")
             system = assemble(load(experiment, overrides))
-            start, source = prepare(system, world.size, on_node)
         folder = None if out is None else RunFolder(Path(out))
+        watch.configure(system.settings.checkpoint.peer_timeout, folder and folder.path)
+        with world.together():
+            start, source = prepare(system, world.size, on_node)
         session = Session(system, source, world, folder)
         with holding(session):
             if folder and not (resume or overwrite):

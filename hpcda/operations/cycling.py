@@ -45,11 +45,12 @@ def cycle(
     `hpcda.run`. `summary["cycling"]` says how far the run has come.
     """
     world = connect(comm)
-    with guard(world), one_thread(), catching_signals():
+    with guard(world) as watch, one_thread(), catching_signals():
         on_node = world.ranks_on_node()
         with world.together():
             system = assemble(load(experiment, overrides))
             start, source = prepare_cycling(system, world.size, on_node)
+        watch.configure(system.settings.checkpoint.peer_timeout, Path(out))
         last = world.on_root(lambda: source.schedule.last_window(until))  # "now" is read once
         folder = RunFolder(Path(out))
         session = Session(source.system, source, world, folder, "cycle")

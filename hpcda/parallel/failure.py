@@ -1,12 +1,15 @@
 """A failure on any rank ends them all, with one message."""
 
+import os
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any, NoReturn
 
 from hpcda.errors import HpcdaError, describe
 from hpcda.parallel.communicator import Communicator
+from hpcda.parallel.peers import Watch, watching
 
 _GRACE = 3.0  # seconds for the other ranks to fail in the same way
 
@@ -21,24 +24,39 @@ def _within(seconds: float, happened: Callable[[], bool]) -> bool:
 
 
 @contextmanager
-def guard(comm: Communicator) -> Iterator[None]:
-    """Let an exception out only if every rank has one; otherwise report it and abort the job.
+def guard(comm: Communicator) -> Iterator[Watch]:
+    """Collective: a block in which no failure leaves a rank waiting.
 
-    The ranks that did not fail are inside some collective, and would wait there for ever.
+    An exception gets out only if every rank has one. Otherwise it is reported and the job is
+    aborted, since the other ranks are inside some collective. Within the block, `comm` works on
+    a duplicate, so that its messages never meet those of the program that called.
     """
-    side = comm.mpi.Dup()
+    given = comm.mpi
+    comm.mpi, side = given.Dup(), given.Dup()
     try:
-        yield
-    except BaseException as error:
-        if _within(_GRACE, side.Ibarrier().Test):
-            raise
-        # Of several failed ranks the lowest speaks, and its abort ends the rest.
-        notes = [side.isend(None, rank) for rank in range(comm.rank + 1, comm.size)]
-        if _within(0.5, side.iprobe):
-            time.sleep(_GRACE + 2)
-        del notes
-        print(f"hpcda: rank {comm.rank} failed: {describe(error)}", file=sys.stderr, flush=True)
-        time.sleep(0.2)  # the launcher drops output that is still in flight
-        comm.mpi.Abort(error.status if isinstance(error, HpcdaError) else 1)
+        with watching(comm) as watch:
+            try:
+                yield watch
+                comm.mpi.Barrier()  # a watcher that stopped early would pass for lost
+            except BaseException as error:
+                if not _within(_GRACE, side.Ibarrier().Test):
+                    _abort(comm, side, error)
+                raise
     finally:
         side.Free()
+        comm.mpi.Free()
+        comm.mpi = given
+
+
+def _abort(comm: Communicator, side: Any, error: BaseException) -> NoReturn:
+    # Of several failed ranks the lowest speaks, and its abort ends the rest.
+    notes = [side.isend(None, rank) for rank in range(comm.rank + 1, comm.size)]
+    if _within(0.5, side.iprobe):
+        time.sleep(_GRACE + 2)
+    del notes
+    print(f"hpcda: rank {comm.rank} failed: {describe(error)}", file=sys.stderr, flush=True)
+    time.sleep(0.2)  # the launcher drops output that is still in flight
+    status = error.status if isinstance(error, HpcdaError) else 1
+    comm.mpi.Abort(status)
+    time.sleep(_GRACE)  # MPICH 5's Abort returns, and leaves the killing to the launcher
+    os._exit(status)

@@ -33,7 +33,7 @@ window = 4
 keep = 2
 """
 #: What a folder holds only while it is being written.
-WRITES = ("checkpoints/.partial", ".results.nc.*", "parts/.*.partial", "*/.*.nc.partial")
+WRITES = ("checkpoints/.*.partial", ".results.nc.*", "parts/.*.partial", "*/.*.nc.*.partial")
 
 
 def carry_on(name, experiment, folder, cycles):

@@ -1,3 +1,4 @@
+import ctypes
 import os
 import shutil
 import subprocess
@@ -11,12 +12,12 @@ import hpcda
 from hpcda.storage import claim
 from hpcda.storage.claim import Claim
 from tests.cases import ring
-from tests.launching import environment
+from tests.launching import await_, environment
 
 HOLD = """
 import pathlib, sys
 from hpcda.storage.claim import Claim
-Claim(pathlib.Path(sys.argv[1])).take()
+(held := Claim(pathlib.Path(sys.argv[1]))).take()
 print(flush=True)
 input()
 """
@@ -51,9 +52,11 @@ def test_a_living_job_keeps_others_out_and_a_killed_one_does_not(tmp_path):
 def test_another_machines_claim_lives_for_as_long_as_it_is_touched(tmp_path, monkeypatch):
     remote, local = elsewhere(monkeypatch, tmp_path), Claim(tmp_path)
     remote.take()
+    first = remote.path.stat().st_mtime
+    await_(lambda: remote.path.stat().st_mtime > first)
     with pytest.raises(hpcda.InputError, match=r"on node_7 \(SLURM job 4711\)"):
         local.take()
-    remote._released.set()  # it falls silent, and leaves its file
+    remote._heartbeat.end()  # it falls silent, and leaves its file
     monkeypatch.setattr(claim, "LEASE", 0.3)
     local.take()
     local.confirm()
@@ -62,8 +65,27 @@ def test_another_machines_claim_lives_for_as_long_as_it_is_touched(tmp_path, mon
     local.release()
 
 
+def test_the_heartbeat_goes_on_while_the_gil_is_held(tmp_path):
+    (held := Claim(tmp_path)).take()
+    # PyDLL's calls keep the GIL. The shell succeeds once the claim has been touched.
+    touched = "sleep 0.05; test .claim* -nt mark && exit"
+    script = f"cd {tmp_path}; touch mark; for i in $(seq 200); do {touched}; done; false"
+    status = ctypes.PyDLL(None).system(script.encode())
+    held.release()
+    assert status == 0
+
+
+def test_a_killed_job_lets_its_claim_go(tmp_path):
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "env": environment()}
+    with subprocess.Popen([sys.executable, "-c", HOLD, tmp_path], **pipes) as holder:
+        holder.stdout.readline()
+        assert list(tmp_path.glob(".claim*"))
+        holder.kill()
+    await_(lambda: not list(tmp_path.glob(".claim*")), seconds=20)
+
+
 def test_a_claim_long_silent_is_dead_at_once(tmp_path, monkeypatch):
-    path = elsewhere(monkeypatch, tmp_path)._path
+    path = elsewhere(monkeypatch, tmp_path).path
     path.touch()
     os.utime(path, (time.time() - 3600,) * 2)
     monkeypatch.setattr(claim.time, "sleep", lambda seconds: pytest.fail("it waited"))
