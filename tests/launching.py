@@ -54,7 +54,7 @@ class Steered(hpcda.Model):
             (HERE / "pausing").touch()
             clock.sleep(4)
         if time >= 6 and (HERE / "fail").exists() and launched_rank() == 1:
-            raise ZeroDivisionError("a slip in the user's model")
+            raise MemoryError("a slip in the user's model")
 '''
 
 EXPERIMENT = """

@@ -17,7 +17,7 @@ from hpcda.experiment.session import Progress, Session
 from hpcda.experiment.sources import Files, Source
 from hpcda.experiment.starting import Start
 from hpcda.experiment.twin import Twin
-from hpcda.parallel.communicator import connect
+from hpcda.parallel.communicator import Communicator, connect
 from hpcda.parallel.failure import guard
 from hpcda.process import catching_signals, one_thread
 from hpcda.storage.folder import RunFolder
@@ -52,8 +52,7 @@ def run(
             system = assemble(load(experiment, overrides))
         folder = None if out is None else RunFolder(Path(out))
         watch.configure(system.settings.checkpoint.peer_timeout, folder and folder.path)
-        with world.together():
-            start, source = prepare(system, world.size, on_node)
+        start, source = prepare(system, world.size, on_node, world)
         session = Session(system, source, world, folder)
         with holding(session):
             if folder and not (resume or overwrite):
@@ -84,28 +83,39 @@ def salvaging(session: Session, *common: type[Exception]) -> Iterator[None]:
         raise
 
 
-def prepare(system: System, ranks: int, ranks_on_node: int) -> tuple[Start, Source]:
-    """Read and check all that a run will need, short of running the model."""
+def prepare(
+    system: System, ranks: int, ranks_on_node: int, comm: Communicator | None = None
+) -> tuple[Start, Source]:
+    """Read and check all that a run will need, short of running the model.
+
+    Given a `comm` it is collective, and only the root reads the observations.
+    """
 
     def source_of(start: Start) -> Source:
-        return Files(system) if system.settings.observations.file else Twin(system, start)
+        return Files(system, comm) if system.settings.observations.file else Twin(system, start)
 
-    return prepare_with(source_of, system, ranks, ranks_on_node)
+    return prepare_with(source_of, system, ranks, ranks_on_node, comm)
 
 
 def prepare_with(
-    source_of: Callable[[Start], AnySource], system: System, ranks: int, ranks_on_node: int
+    source_of: Callable[[Start], AnySource],
+    system: System,
+    ranks: int,
+    ranks_on_node: int,
+    comm: Communicator | None = None,
 ) -> tuple[Start, AnySource]:
-    settings = system.settings
-    memory.require(system, settings.observations.stations or 0, ranks, ranks_on_node)
-    start = Start(system)
+    settings, together = system.settings, comm.together if comm else contextlib.nullcontext
+    with together():
+        memory.require(system, settings.observations.stations or 0, ranks, ranks_on_node)
+        start = Start(system)
     source = source_of(start)
-    Parameters(system)
-    with blaming(system.experiment.name):
-        if settings.truth and settings.observations.file:
-            raise InputError("[truth] is for twin experiments, but observations.file is set.")
-        system.filter.check(system.dynamics, settings.ensemble.size, source.longest_window)
-    memory.require(system, source.most_observations, ranks, ranks_on_node)
+    with together():
+        Parameters(system)
+        with blaming(system.experiment.name):
+            if settings.truth and settings.observations.file:
+                raise InputError("[truth] is for twin experiments, but observations.file is set.")
+            system.filter.check(system.dynamics, settings.ensemble.size, source.longest_window)
+        memory.require(system, source.most_observations, ranks, ranks_on_node)
     return start, source
 
 

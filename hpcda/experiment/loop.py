@@ -15,6 +15,9 @@ from hpcda.observations.records import Fate
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.types import Array
 
+#: A forecast whose spread has grown this many times is searched for members that have failed.
+_SUDDEN = 100.0
+
 
 class Loop:
     """The ensemble at model step `step`, after `cycles` cycles."""
@@ -24,6 +27,8 @@ class Loop:
         self.parameters = members.Parameters(system)
         self.memory: dict[str, Array] = {}
         self.cycles = self.step = 0
+        #: The last forecast's spread, or 0 before the first.
+        self.spread = 0.0
         #: What became of the last batch's `observations`.
         self.fates: Array = np.zeros(0, np.int8)
 
@@ -34,10 +39,13 @@ class Loop:
             self.system.dynamics, self.step, batch.step, _used(batch, fates), self.memory
         )
         window.notes["members_replaced"] = 0
+        window.dynamics.failure = None
         ensemble.begin_cycle()
         self.parameters.wander(ensemble, window)
 
         forecast = self._forecast(batch, window, fates)
+        if batch.truth is None:
+            self.recorder.doubt_observations(batch, fates, forecast.observed)
         if len(window.observations):
             with timer("analysis"):
                 filter_.analyse(ensemble, window)
@@ -62,7 +70,7 @@ class Loop:
                 filter_.resample(ensemble, window)
             self._constrain(window)
         self.recorder.close(self.cycles, ensemble, window)
-        self.cycles, self.step = self.cycles + 1, batch.step
+        self.cycles, self.step, self.spread = self.cycles + 1, batch.step, forecast.state.spread
 
     def _forecast(self, batch: Batch, window: Window, fates: Array) -> View:
         """Cross the window, and mark the outliers in `fates`."""
@@ -86,11 +94,7 @@ class Loop:
         """A forecast's statistics, after replacing failed members; tests outliers given `fates`."""
         settings, observations = self.system.settings, batch.observations
         with ensemble.comm.timer("diagnostics"):
-            state = scores.describe(ensemble, ensemble.states)
-            if not state.finite:
-                count = members.replace_failed(ensemble, window, settings.ensemble.max_failed)
-                window.notes["members_replaced"] = count
-                state = scores.describe(ensemble, ensemble.states)
+            state = self._sound_statistics(ensemble, window)
             if window.noise_pending:
                 pending = np.broadcast_to(window.noise.variance, ensemble.grid.state_shape)
                 state.variance += pending.reshape(-1)
@@ -106,6 +110,25 @@ class Loop:
             fates[far & (fates == Fate.USED)] = Fate.OUTLIER
             window.observations = _used(batch, fates)
         return view
+
+    def _sound_statistics(self, ensemble: Ensemble, window: Window) -> scores.Statistics:
+        """A forecast's statistics, once the members that have failed are replaced."""
+        state = scores.describe(ensemble, ensemble.states)
+        count, limit = 0, self.system.settings.ensemble.max_failed
+        for find in (members.not_finite, members.wild):
+            if state.spread <= _SUDDEN * self.spread:  # the search is costly, and seldom needed
+                break
+            if (failed := find(ensemble)).any():
+                cause = members.replace_failed(ensemble, window, failed, limit)
+                window.notes["members_replaced"] = count = count + int(failed.sum())
+                self.recorder.health.warnings.setdefault(
+                    "replaced",
+                    f"in cycle {self.cycles + 1} a member failed, and was replaced by a copy of "
+                    f"another: {cause.partition(chr(10))[0].rstrip('.') or 'it blew up'}. "
+                    "members_replaced counts them all.",
+                )
+                state = scores.describe(ensemble, ensemble.states)
+        return state
 
     def _constrain(self, window: Window) -> None:
         self.parameters.confine(self.ensemble)

@@ -10,21 +10,47 @@ from hpcda.filters.window import Window
 from hpcda.numerics import rows
 from hpcda.numerics.weights import normalise
 from hpcda.parallel.ensemble import Ensemble
+from hpcda.types import Array
 
 _BLOWN_UP = 1e100  # its square, and sums of those, are still finite
+#: A member has diverged if it lies this many times further from the median than the bulk does.
+_WILD = 1e6
 
 
-def replace_failed(ensemble: Ensemble, window: Window, max_failed: float) -> int:
-    """Replace each non-finite member by a copy of a sound one, and count them."""
+def not_finite(ensemble: Ensemble) -> Array:
+    """Which members have blown up, `(N,)`."""
     sound = np.abs(rows.flatten(ensemble.states)).max(axis=1).astype(float) < _BLOWN_UP
-    failed = ensemble.collect((~sound).astype(np.int8)) > 0
-    count, weights = int(failed.sum()), ensemble.weights
+    return ensemble.collect((~sound).astype(np.int8)) > 0
+
+
+def wild(ensemble: Ensemble) -> Array:
+    """Which members, although finite, are absurdly far from the rest, `(N,)`.
+
+    The bulk is the nearest three quarters. It counts as at least 1/1,000 of the state's own
+    size wide, since copies of one particle may be as close together as they like.
+    """
+    table = rows.flatten(ensemble.states)
+    transpose = ensemble.transpose(table.shape[1])
+    median = transpose.join(np.median(transpose.to_block(table), axis=0)[:, None])[:, 0]
+    local = np.empty(len(table))
+    for part in ensemble.batches():
+        local[part] = np.abs(table[part] - median).max(axis=1)
+    distances = ensemble.collect(local)
+    bulk = np.sort(distances)[ensemble.size - 1 - ensemble.size // 4]
+    scale = max(bulk, 1e-3 * float(np.abs(median).max()))
+    return distances > (_WILD * scale or np.inf)
+
+
+def replace_failed(ensemble: Ensemble, window: Window, failed: Array, max_failed: float) -> str:
+    """Replace each `failed` member by a copy of a sound one. Returns the cause, if it is known."""
+    count, weights, dynamics = int(failed.sum()), ensemble.weights, window.dynamics
+    causes = ensemble.comm.gather(dynamics.failure or getattr(dynamics.model, "last_failure", None))
+    cause, dynamics.failure = next(filter(None, causes), ""), None
     if count > min(math.ceil(max_failed * ensemble.size), ensemble.size - 1):
-        causes = ensemble.comm.gather(getattr(window.dynamics.model, "last_failure", None))
-        cause = next(filter(None, causes), "try a smaller model.dt, or less noise or inflation")
         raise CycleError(
             f"{count} of {ensemble.size} members failed or became non-finite between steps "
-            f"{window.start} and {window.end}, more than ensemble.max_failed allows: {cause}"
+            f"{window.start} and {window.end}, more than ensemble.max_failed allows: "
+            f"{cause or 'try a smaller model.dt, or less noise or inflation'}"
         )
     ancestors, healthy = np.arange(ensemble.size), np.flatnonzero(~failed)
     ancestors[failed] = window.generator("replace").choice(healthy, count, count > len(healthy))
@@ -33,7 +59,7 @@ def replace_failed(ensemble: Ensemble, window: Window, max_failed: float) -> int
     if not weights.equal:  # a member shares its weight with its copies
         copies = np.bincount(ancestors)[ancestors]
         ensemble.weights, _ = normalise(weights.logs[ancestors] - np.log(copies))
-    return count
+    return cause
 
 
 def constrain(ensemble: Ensemble, window: Window) -> int:

@@ -22,6 +22,9 @@ from hpcda.storage.journal import Journal, Piece
 from hpcda.storage.results import time_value
 from hpcda.types import Array, IntArray
 
+_ABSURD = 30.0  # standard deviations of an innovation
+_MOST_DOUBTS = 5  # warnings of absurd values in one run
+
 
 @dataclass
 class View:
@@ -58,6 +61,28 @@ class Recorder:
         """One row of each variable that goes by time."""
         if self.writes:
             self.journal.append(cycle, values)
+
+    def doubt_observations(self, batch: Batch, fates: Array, forecast: Statistics) -> None:
+        """Warn of the worst value that is about to be used although it is absurdly far out."""
+        observations, warnings = batch.observations, self.health.warnings
+        squares = (observations.values - forecast.mean) ** 2
+        squares /= observations.errors.std**2 + forecast.variance
+        if not (squares > _ABSURD**2).any():
+            return
+        squares[fates != Fate.USED] = 0
+        worst, told = int(np.argmax(squares)), sum(kind.startswith("absurd") for kind in warnings)
+        if squares[worst] > _ABSURD**2 and told < _MOST_DOUBTS:
+            row = int(np.flatnonzero(batch.records.fate <= Fate.EVALUATED)[worst])
+            others = np.count_nonzero(squares > _ABSURD**2) - 1
+            warnings[f"absurd {told}"] = (
+                f"{batch.where(row)}: the value {observations.values[worst]:.6g} lies "
+                f"{math.sqrt(squares[worst]):.3g} standard deviations from the forecast, "
+                f"{forecast.mean[worst]:.6g}, and was assimilated"
+                + f", with {others:,} more as far out in that cycle"
+                * bool(others)
+                + ". If it is a fill, add it to observations.missing_values; "
+                "observations.outlier = 4 rejects all such values."
+            )
 
     def analysis(
         self,

@@ -18,6 +18,7 @@ from hpcda.experiment.result import Result
 from hpcda.experiment.resuming import refuse_changes
 from hpcda.experiment.sources import Source
 from hpcda.experiment.starting import Start
+from hpcda.experiment.trial import try_on_members
 from hpcda.parallel.communicator import Communicator
 from hpcda.process import cores, deadline, stop_signal
 from hpcda.storage.checkpoints import Checkpoints, DamagedCheckpoint, Snapshot
@@ -58,7 +59,7 @@ class Session:
         self._earlier_seconds = self._saving_seconds = self._longest_cycle = 0.0
         self._saved_cycles = self._resumed_cycles = 0
         self._told: dict[str, None] = {}
-        for warning in source.warnings:
+        for warning in (*system.warnings, *source.warnings):
             self.warn(warning)
 
     def warn(self, message: str) -> None:
@@ -70,6 +71,7 @@ class Session:
     def begin(self, start: Start) -> None:
         self.loop = Loop(self.system, start.ensemble(self.comm), self._recorder(0))
         self.loop.parameters.start(self.loop.ensemble)
+        self._try_model()
 
     def resume(self) -> bool:
         """Go on from the newest sound checkpoint. False if there is none at all."""
@@ -83,6 +85,7 @@ class Session:
                 damage.append(str(error))
                 continue
             self._restore(snapshot)
+            self._try_model()
             if damage:
                 self.warn(f"{damage[0]}, so the run goes on from the checkpoint {path.name}.")
             self.comm.on_root(partial(self.folder.rewind, self._lengths()))
@@ -138,6 +141,7 @@ class Session:
             "experiment": self.system.resolved,
             "data": self.source.fingerprint(loop.cycles),
             "step": loop.step,
+            "spread": loop.spread,
             "seconds": self._seconds(),
             **loop.recorder.save(),
         }
@@ -177,6 +181,10 @@ class Session:
         dynamics, resolved = self.system.dynamics, self.system.resolved
         size, units = self.loop.ensemble.size, dynamics.model.units
         return Header(dynamics.grid, dynamics.clock, units, size, dynamics.estimated, resolved)
+
+    def _try_model(self) -> None:
+        for doubt in try_on_members(self.system, self.loop.ensemble, self.loop.step):
+            self.warn(doubt)
 
     def _save_journal(self) -> None:
         assert self.folder is not None
@@ -255,6 +263,7 @@ class Session:
         arrays, facts = snapshot.arrays, snapshot.facts
         self.loop = loop = Loop(self.system, snapshot.ensemble, self._recorder(snapshot.cycles))
         loop.cycles, loop.step = snapshot.cycles, facts["step"]
+        loop.spread = facts.get("spread", 0.0)
         loop.memory = {
             k.removeprefix(_MEMORY): v for k, v in arrays.items() if k.startswith(_MEMORY)
         }

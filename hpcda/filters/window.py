@@ -7,7 +7,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from hpcda.models import is_built_in
 from hpcda.models.base import Model
+from hpcda.models.failures import step_survivors
 from hpcda.numerics.covariance import Covariance
 from hpcda.numerics.grid import Grid
 from hpcda.numerics.random import Draw, Streams
@@ -35,13 +37,28 @@ class Dynamics:
     #: The names of the estimated parameters, in the order of `Ensemble.parameters`' columns.
     estimated: tuple[str, ...] = ()
     solver: Solver = field(default_factory=Solver)
+    #: The traceback of a member whose step raised on this rank, until the loop has reported it.
+    failure: str | None = None
     _cache: dict[str, Any] = field(default_factory=dict)
 
     def step(self, states: Array, step: int, parameters: Array | None = None) -> None:
-        """Apply f in place, from `step` to the next, with each member's own `parameters`."""
+        """Apply f in place, from `step` to the next, with each member's own `parameters`.
+
+        A member for which the model raises becomes NaN, and the loop replaces it.
+        """
         if not len(states):
             return
         time = self.clock.model_time(step)
+        if is_built_in(self.model):  # it never raises, so the copy for a second try is spared
+            return self._apply(states, time, parameters)
+
+        def apply(batch: Array, rows: Array) -> None:
+            self._apply(batch, time, None if parameters is None else parameters[rows])
+
+        failure = step_survivors(apply, states)
+        self.failure = self.failure or failure
+
+    def _apply(self, states: Array, time: float, parameters: Array | None) -> None:
         if parameters is None or not self.estimated:
             self.model.step(states, time)
         elif set(self.estimated) <= set(self.model.batched_parameters):

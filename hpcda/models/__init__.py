@@ -11,3 +11,8 @@ MODELS = {
     "lorenz63": "hpcda.models.lorenz63:Lorenz63",
     "lorenz96": "hpcda.models.lorenz96:Lorenz96",
 }
+
+
+def is_built_in(model: object) -> bool:
+    """Whether the model's class is one of ours, and not a user's subclass of one."""
+    return type(model).__module__.startswith(f"{__name__}.")

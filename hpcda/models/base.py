@@ -37,8 +37,10 @@ class Model:
     spin_up: int = 0
     #: Constructor arguments whose attributes `step` also accepts with one value per member.
     batched_parameters: tuple[str, ...] = ()
-    #: Whether `step` rightly changes nothing, as in a random walk. Only `check_model` asks.
+    #: Whether `step` rightly changes nothing, as in a random walk.
     stationary: bool = False
+    #: Whether the same state and time always give the same step. If not, equal bits are lost.
+    repeatable: bool = True
 
     def step(self, states: Array, time: float) -> None:
         """Advance `states`, `(k, *shape)`, from `time` by `dt`, in place."""

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import random
 from collections.abc import Iterator
 
 import numpy as np
@@ -35,7 +36,11 @@ def check_model(model: Model, states: Array | None = None, time: float = 0.0) ->
             if np.shape(states) != draws.shape or not np.isfinite(states).all():
                 return [f"`initial` must return finite states of its draws' shape, {draws.shape}."]
         states = np.array(states, np.result_type(np.asarray(states), np.float32), order="C")
-        for doing, trial in (("step", _step), ("constrain", _constrain), ("adjoint", _adjoint)):
+        for doing, trial in (
+            ("step", step_faults),
+            ("constrain", _constrain),
+            ("adjoint", _adjoint),
+        ):
             if provides(model, doing) and not (doing == "adjoint" and findings):
                 findings += trial(model, states, time)
         if not findings:
@@ -66,14 +71,46 @@ def description_faults(model: Model) -> Iterator[str]:
         yield f"`coordinates` must give a value for each point of each axis, in order: {sizes}."
 
 
-def _stepped(model: Model, states: Array, time: float) -> Array:
+def stepped(model: Model, states: Array, time: float) -> Array:
+    """A copy of `states`, one step on."""
     states = states.copy()
     model.step(states, time)
     return states
 
 
-def _step(model: Model, states: Array, time: float) -> Iterator[str]:
-    together = states.copy()
+def difference(first: Array, second: Array) -> float:
+    """The largest difference between two results, as a share of the largest value in either."""
+    if np.array_equal(first, second):
+        return 0.0
+    gap = np.abs(first - second).max() / max(np.abs(first).max(), np.abs(second).max())
+    return float(np.nan_to_num(gap, nan=np.inf))
+
+
+def draws_at_random(model: Model, states: Array, time: float) -> bool:
+    """Whether `step` makes a random generator, or advances one that it can be seen to reach."""
+    function = type(model).step
+    reached = [*vars(model).values(), *getattr(function, "__globals__", {}).values()]
+
+    def positions() -> str:
+        found = [np.random.get_state(), random.getstate()]  # noqa: NPY002
+        found += [
+            one.bit_generator.state for one in reached if isinstance(one, np.random.Generator)
+        ]
+        found += [one.get_state() for one in reached if isinstance(one, np.random.RandomState)]
+        found += [one.getstate() for one in reached if isinstance(one, random.Random)]
+        return repr(found)
+
+    before = positions()
+    stepped(model, states, time)
+    named = getattr(getattr(function, "__code__", None), "co_names", ())
+    return positions() != before or "default_rng" in named
+
+
+def step_faults(
+    model: Model, states: Array, time: float, together: Array | None = None
+) -> Iterator[str]:
+    """What three trials of `step` show. `together`, a copy of `states`, gets the first result."""
+    together = states.copy() if together is None else together
     returned = model.step(together, time)  # type: ignore[func-returns-value]
     if isinstance(returned, np.ndarray) and not np.array_equal(returned, together, equal_nan=True):
         yield "`step` returns new states, which are ignored. Write them back: states[...] = new."
@@ -88,21 +125,27 @@ def _step(model: Model, states: Array, time: float) -> Iterator[str]:
             "states = new. If nothing should move, set `stationary = True`."
         )
         return
-    alone = np.concatenate([_stepped(model, state[None], time) for state in states[::-1]])[::-1]
-    if not np.array_equal(_stepped(model, states, time), together):
-        yield (
-            "`step` gave two answers for the same states and time. It must draw no random numbers "
-            "(use [noise]) and keep nothing from earlier steps (put that in the state)."
+    if not model.repeatable:
+        return
+    alone = np.concatenate([stepped(model, state[None], time) for state in states[::-1]])[::-1]
+    rounding = 1e4 * np.finfo(states.dtype).eps
+    if gap := difference(stepped(model, states, time), together):
+        finding = (
+            f"`step` gave two answers for the same states and time, {gap:.1g} of their size apart. "
+            "It must draw no random numbers (use [noise]) and keep nothing from earlier steps (put "
+            "that in the state). `repeatable = False` waives this, and equal bits with it."
         )
-    elif not np.array_equal(alone, together):
-        gap = np.abs(alone - together).max() / np.abs(together).max()
-        if gap < 1e4 * np.finfo(states.dtype).eps:
-            yield Doubt(
-                f"`step` rounds differently in batches of other sizes (by {gap:.0e}), so the bits "
-                "will vary with the number of ranks. Apply matrices to one member at a time."
-            )
-        else:
-            yield "`step` mixes the members of a batch. Axis 0 counts them: check each `axis=`."
+        yield Doubt(finding) if gap < rounding else finding
+    elif rounding > (gap := difference(alone, together)) > 0:
+        yield Doubt(
+            f"`step` rounds differently in batches of other sizes (by {gap:.0e}), so the bits "
+            "will vary with the number of ranks. Apply matrices to one member at a time."
+        )
+    elif gap:
+        yield (
+            f"`step` mixes the members of a batch, by {gap:.1g} of their size. Axis 0 counts them: "
+            "check each `axis=`."
+        )
 
 
 def _constrain(model: Model, states: Array, time: float) -> Iterator[str]:
@@ -138,7 +181,7 @@ def _adjoint(model: Model, states: Array, time: float) -> Iterator[str]:
         yield "`adjoint` must not change its arguments."
     error = math.inf
     for size in (np.abs(states).max() or 1) * np.array([1e-6, 1e-8, 1e-4]):
-        ahead, behind = (_stepped(model, states + sign * size * u, time) for sign in (1, -1))
+        ahead, behind = (stepped(model, states + sign * size * u, time) for sign in (1, -1))
         terms = (v * (ahead - behind) / (2 * size)).reshape(len(states), -1)
         gaps = terms.sum(axis=1) - (back * u).reshape(len(states), -1).sum(axis=1)
         error = min(error, float(np.linalg.norm(gaps) / (np.linalg.norm(terms) or 1)))
@@ -155,11 +198,11 @@ def _parameters(model: Model, states: Array, time: float) -> Iterator[str]:
         values = float(value) + 0.01 * (float(value) or 1) * np.arange(len(states))
         try:
             setattr(model, name, values)
-            together = _stepped(model, states, time)
+            together = stepped(model, states, time)
             alone = np.empty_like(states)
             for row, one in enumerate(values):
                 setattr(model, name, float(one))
-                alone[row] = _stepped(model, states[row : row + 1], time)[0]
+                alone[row] = stepped(model, states[row : row + 1], time)[0]
         finally:
             setattr(model, name, value)
         if not np.allclose(together, alone, rtol=1e3 * np.finfo(states.dtype).eps, atol=0):

@@ -74,10 +74,10 @@ class Products:
             try:
                 if not scores.describe(ensemble, ensemble.states).finite:
                     limit = session.system.settings.ensemble.max_failed
-                    members.replace_failed(ensemble, window, limit)
+                    members.replace_failed(ensemble, window, members.not_finite(ensemble), limit)
             except CycleError as error:  # the analysis is sound, so the cycling goes on
                 name = schedule.stem(batch.step, lead)
-                session.warn(f"there is no forecast {name} or beyond: {error}")
+                session.warn(f"there is no forecast {name} or beyond: {str(error).splitlines()[0]}")
                 return
             if provides(dynamics.model, "constrain"):
                 members.constrain(ensemble, window)

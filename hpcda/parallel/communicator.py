@@ -139,6 +139,10 @@ class Communicator:
             result = job() if self.is_root else None
         return self.mpi.bcast(result)
 
+    def abort(self, status: int) -> None:
+        """Ask the launcher to end the whole job. This is not collective, and it may return."""
+        MPI.COMM_WORLD.Abort(status)  # on any other communicator, MPICH loses the status
+
     def _count(self, size: int, sent: bool) -> None:
         self.bytes_sent += size * sent
         self.messages_sent += sent

@@ -57,6 +57,6 @@ def _abort(comm: Communicator, side: Any, error: BaseException) -> NoReturn:
     print(f"hpcda: rank {comm.rank} failed: {describe(error)}", file=sys.stderr, flush=True)
     time.sleep(0.2)  # the launcher drops output that is still in flight
     status = error.status if isinstance(error, HpcdaError) else 1
-    comm.mpi.Abort(status)
+    comm.abort(status)
     time.sleep(_GRACE)  # MPICH 5's Abort returns, and leaves the killing to the launcher
     os._exit(status)

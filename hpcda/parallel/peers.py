@@ -83,6 +83,6 @@ def _exit_when_told(companion: Companion, comm: Communicator) -> None:
     assert companion.process.stdout
     if companion.process.stdout.read(1):
         # Without an abort, mpirun would go on waiting for the lost host. An abort may stall.
-        threading.Thread(target=comm.mpi.Abort, args=(STOPPED_EARLY,), daemon=True).start()
+        threading.Thread(target=comm.abort, args=(STOPPED_EARLY,), daemon=True).start()
         time.sleep(2)
         os._exit(STOPPED_EARLY)

@@ -54,6 +54,9 @@ def sweep(
         # A mistake in the last case must not wait for hours of runs.
         spread(world, lambda case, _: _check(case, on_node), loaded)
         summaries = spread(world, _summary, list(itertools.product(loaded, seeds)), progress)
+    failure = next((summary for summary in summaries if isinstance(summary, str)), None)
+    if failure and world.is_root:
+        logging.getLogger("hpcda").warning("the first run that failed said: %s", failure)
     return [case | _row(summaries[i * count : (i + 1) * count]) for i, case in enumerate(cases)]
 
 
@@ -72,15 +75,16 @@ def _check(experiment: Experiment, ranks_on_node: int) -> None:
     prepare(assemble(experiment), 1, ranks_on_node)
 
 
-def _summary(task: tuple[Experiment, int], comm: Communicator) -> dict[str, Any] | None:
+def _summary(task: tuple[Experiment, int], comm: Communicator) -> dict[str, Any] | str:
+    """A run's summary, or why it failed."""
     try:
         return run(task[0], comm=comm, overrides={"seed": task[1]}).summary
-    except CycleError:
-        return None
+    except CycleError as error:
+        return str(error)
 
 
-def _row(summaries: list[dict[str, Any] | None]) -> dict[str, Any]:
-    finished = [summary for summary in summaries if summary is not None]
+def _row(summaries: list[dict[str, Any] | str]) -> dict[str, Any]:
+    finished = [summary for summary in summaries if not isinstance(summary, str)]
     failed = len(summaries) - len(finished)
     row: dict[str, Any] = {
         "runs": len(summaries),

@@ -67,6 +67,6 @@ def test_a_slow_rank_is_not_lost(hosts, tmp_path):
     experiment, out, log = stalling(tmp_path, 2.5 * LIMIT), tmp_path / "out", tmp_path / "log"
     job = hosts.start(3, "run", experiment, "--out", out, log=log)
     assert job.wait(2.5 * LIMIT + 300) == 0 and (tmp_path / "stalled").exists(), log.read_text()
-    assert "lost" not in log.read_text() and "UDP" not in log.read_text()
+    assert "peer" not in log.read_text() and "UDP" not in log.read_text()
     (tmp_path / "stall").unlink()
     assert summary(out)["ensemble_digest"] == digest(experiment)

@@ -18,6 +18,7 @@ from hpcda.process import THREAD_SETTINGS
 from hpcda.storage.results import load_results
 from tests.cases import ring, science
 from tests.launching import (
+    MPIRUN,
     await_,
     command,
     digest,
@@ -124,6 +125,16 @@ def test_an_exception_on_one_rank_ends_all_and_keeps_the_finished_cycles(tmp_pat
     resumed = []
     result = hpcda.run(experiment, out, resume=True, progress=lambda n, *_: resumed.append(n))
     assert resumed[0] >= 3 and science(result).identical(science(hpcda.run(experiment)))
+
+
+@pytest.mark.slow
+def test_a_run_that_fails_on_one_rank_never_returns(tmp_path):
+    experiment = steered(tmp_path, 8)
+    (tmp_path / "fail").touch()
+    code = f"import hpcda; hpcda.run({str(experiment)!r}); open({str(tmp_path / 'went on')!r}, 'w')"
+    launch = [MPIRUN, "-n", "2", sys.executable, "-c", code]
+    done = subprocess.run(launch, env=environment(), capture_output=True, timeout=120)
+    assert done.returncode == 1 and not (tmp_path / "went on").exists()
 
 
 @pytest.mark.slow
