@@ -35,7 +35,7 @@ def execute(arguments: argparse.Namespace) -> int:
     if isinstance(source, FileWindows):
         reading, unread = Arrivals(source.system, source.schedule).preview(_MOST_PREVIEWED)
         files, warnings = reading.files, (*warnings, *reading.warnings)
-    for warning in (*warnings, *try_model(system, start)):
+    for warning in (*system.warnings, *warnings, *try_model(system, start)):
         print(f"hpcda: warning: {warning}", file=sys.stderr)
     need = memory.needed(system, source.most_observations, arguments.ranks)
     model, filter_ = (system.resolved[part]["name"] for part in ("model", "filter"))

@@ -158,6 +158,8 @@ class _Cycler:
             self._warn(f"the window that ends at {end} goes on without {arrival.missing[0]}.")
         elif not len(arrival.records):
             self._warn(f"the window that ends at {end} has no observations: it is a forecast.")
+        for warning in arrival.warnings:
+            self._warn(warning)
         if arrival.strays:
             self._warn(
                 f"{arrival.strays} observations in the files of the window that ends at {end} are "
@@ -183,7 +185,7 @@ class _Cycler:
 
     def _warn(self, message: str) -> None:
         self.warnings += 1
-        more = "more windows have missing files or stray observations: results.nc counts them."
+        more = "more windows draw warnings. results.nc counts missing files and stray observations."
         self.session.warn(message if self.warnings <= _MOST_WARNINGS else more)
 
 

@@ -112,8 +112,8 @@ class Claim:
 
 
 def _touched(path: Path) -> float:
-    with path.open("rb") as file:  # opening makes NFS ask the server
-        return os.fstat(file.fileno()).st_mtime
+    refresh(path)
+    return path.stat().st_mtime
 
 
 def _birth(process: int) -> str:

@@ -20,6 +20,12 @@ from hpcda.storage.transaction import creating
 from hpcda.types import Array
 
 _BATCH = 2**22  # numbers
+_LONG_NAMES = {
+    "mean": "ensemble mean",
+    "spread": "ensemble standard deviation",
+    "weights": "weights of the members",
+    "parameter_values": "estimated parameters of the members",
+}
 
 
 def write_ensemble(
@@ -101,11 +107,12 @@ def _lay_out(
             time = file.create_variable(name, (), float, data=time_value(header.clock, step))
             time.attrs.update(time_attributes(header) | {"standard_name": name})
         members = file.create_variable("ensemble", ("member", *header.state_axes), precision)
-        members.attrs.update(units=header.units, coordinates=" ".join(steps))
+        members.attrs.update(long_name="members", units=header.units, coordinates=" ".join(steps))
         checksum = file.create_variable("checksum", ("member",), np.int64)
         checksum.attrs["long_name"] = "CRC-32 of each member's values"
         for name, (axes, values, units) in arrays.items():
-            file.create_variable(name, axes, data=values).attrs["units"] = units
+            variable = file.create_variable(name, axes, data=values)
+            variable.attrs.update(long_name=_LONG_NAMES[name], units=units)
 
 
 def _on_root(ensemble: Ensemble) -> Iterator[tuple[int, Array]]:

@@ -60,7 +60,7 @@ class RunFolder:
         refresh(self.path)
         with output_folder(self.path):
             self.claim.take()
-        for file in (self.results, self.summary):
+        for file in (self.results, self.summary, log_of(self.results)):
             refresh(file)
         recover(self.results)
         with writing(self.path):

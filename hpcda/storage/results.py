@@ -16,6 +16,7 @@ import numpy as np
 
 from hpcda import __version__
 from hpcda.errors import InputError
+from hpcda.numerics.axes import meaning_of
 from hpcda.numerics.grid import Grid
 from hpcda.observations.records import Clock, Fate
 from hpcda.storage.files import FORMAT_VERSION
@@ -28,9 +29,20 @@ if TYPE_CHECKING:
 
 _CHUNK = 2**17  # numbers
 _PACKAGES = ("numpy", "scipy", "numba", "mpi4py", "pyFFTW", "h5py", "h5netcdf")
-_COORDINATES = {
-    "lat": {"standard_name": "latitude", "units": "degrees_north"},
-    "lon": {"standard_name": "longitude", "units": "degrees_east"},
+# CF's time axis needs a unit and a date, even with no calendar. In capitals, the units stay valid
+# and xarray leaves the numbers as they are.
+_MODEL_TIME = {
+    "standard_name": "time",
+    "units": "seconds SINCE 0001-01-01",
+    "calendar": "none",
+    "comment": "The model's own time, in its own unit. The seconds and the date are nominal.",
+}
+_AXES = {
+    "lat": {"standard_name": "latitude", "units": "degrees_north", "axis": "Y"},
+    "lon": {"standard_name": "longitude", "units": "degrees_east", "axis": "X"},
+    "pressure": {"standard_name": "air_pressure", "positive": "down", "axis": "Z"},
+    "height": {"standard_name": "height", "positive": "up", "axis": "Z"},
+    "depth": {"standard_name": "depth", "positive": "down", "axis": "Z"},
 }
 
 
@@ -60,7 +72,7 @@ def time_value(clock: Clock, step: int) -> float:
 def time_attributes(header: Header) -> dict[str, str]:
     clock = header.clock
     if not (isinstance(clock.start, datetime) and clock.seconds_per_step):
-        return {"units": "1"}
+        return _MODEL_TIME
     since = f"seconds since {clock.start.replace(tzinfo=None).isoformat(' ')}"
     return {"standard_name": "time", "units": since, "calendar": clock.calendar}
 
@@ -146,7 +158,8 @@ def describe(file: h5netcdf.File, header: Header) -> None:
     """Write the attributes, and the axes of the state and the parameters."""
     grid = header.grid
     file.attrs.update(
-        Conventions="CF-1.8",
+        Conventions="CF-1.10",
+        history=f"Written by hpcda {__version__}",
         title="hpcda results",
         format_version=FORMAT_VERSION,
         experiment=json.dumps(header.experiment),
@@ -155,11 +168,20 @@ def describe(file: h5netcdf.File, header: Header) -> None:
     for name, labels in (("field", grid.fields), ("parameter", header.parameters)):
         if labels:
             file.dimensions[name] = len(labels)
-            file.create_variable(name, (name,), h5py.string_dtype())[:] = np.array(labels, object)
+            names = file.create_variable(name, (name,), h5py.string_dtype())
+            names[:], names.attrs["long_name"] = np.array(labels, object), f"name of the {name}"
     for name, size in zip(grid.axes, grid.shape, strict=True):
         file.dimensions[name] = size
         axis = file.create_variable(name, (name,), data=grid.coordinates.get(name, np.arange(size)))
-        axis.attrs.update(_COORDINATES.get(name, {"long_name": f"position along {name}"}))
+        axis.attrs.update(_axis_attributes(name, grid.coordinate_units.get(name)))
+
+
+def _axis_attributes(name: str, units: str | None) -> dict[str, str]:
+    """CF's attributes, as far as the axis's name and the model's stated units tell them."""
+    known = {"units": units} if units else {}
+    if (meaning := meaning_of(name)) in ("lon", "lat") or (units and meaning in _AXES):
+        known |= _AXES[meaning] | ({"standard_name": name} if name == "altitude" else {})
+    return {"long_name": f"position along {name}", **known}
 
 
 def _create(

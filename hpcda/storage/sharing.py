@@ -30,6 +30,9 @@ def refresh(path: Path) -> None:
             continue
         with contextlib.suppress(OSError):  # opening asks the server too, except at a mount point
             os.close(os.open(step, os.O_RDONLY | os.O_NONBLOCK))
+    # While it holds a file's read delegation, a client asks nothing. This hands that back.
+    with contextlib.suppress(OSError):
+        os.close(os.open(path, os.O_RDWR | os.O_NONBLOCK))
 
 
 def eventually(path: Path, holds: Callable[[], bool]) -> bool:

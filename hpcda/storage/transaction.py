@@ -90,8 +90,9 @@ def creating(path: Path) -> Iterator[Overlay]:
 @contextmanager
 def amending(path: Path) -> Iterator[Overlay]:
     """The file, to read and write. It changes only if the block ends without an error."""
+    refresh(path)
     recover(path)
-    size = _size(path)
+    size = path.stat().st_size
     _save_log(path, size, [])
     try:
         with writing(path), Overlay(path, "r+b", size, size, []) as stream:
@@ -123,20 +124,16 @@ def recover(path: Path) -> None:
 def as_recovered(path: Path) -> Overlay:
     """The file as `recover` would leave it, for a reader, who must change nothing."""
     refresh(path)
+    refresh(log_of(path))
     try:
         size, patches = _read_log(path)
     except FileNotFoundError:
-        size, patches = _size(path), []
+        size, patches = path.stat().st_size, []
     return Overlay(path, "rb", np.inf, size, patches)
 
 
 def log_of(path: Path) -> Path:
     return path.with_name(f".{path.name}.log")
-
-
-def _size(path: Path) -> int:
-    with path.open("rb") as file:  # opening makes NFS ask the server
-        return os.fstat(file.fileno()).st_size
 
 
 def _save_log(path: Path, size: int, patches: Patches) -> None:

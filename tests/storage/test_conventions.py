@@ -1,0 +1,54 @@
+"""What hpcda writes passes IOOS's CF checker, for the version that it names."""
+
+import numpy as np
+import pytest
+import xarray
+
+import hpcda
+from tests.cases import ring
+
+
+class Air(hpcda.Model):
+    shape, dt, fields, units, stationary = (2, 3, 4, 5), 1.0, ("day", "night"), "K", True
+    coordinates = {"pressure": [1e5, 5e4, 1e4], "lat": np.arange(4.0), "lon": np.arange(5.0)}
+    coordinate_units = {"pressure": "Pa"}
+
+    def step(self, states, time):
+        pass
+
+
+def complaints(path):
+    runner = pytest.importorskip("compliance_checker.runner")
+    suite = runner.CheckSuite()
+    suite.load_all_available_checkers()
+    with suite.load_dataset(str(path)) as file:
+        version = file.Conventions.lower().replace("-", ":")
+        results, crashes = suite.run_all(file, [version])[version]
+    assert results and not crashes
+    return sorted({message for result in results for message in result.msgs})
+
+
+@pytest.mark.slow
+def test_runs_and_cycles_pass_a_cf_checker(tmp_path):
+    everything = {
+        "output": {"ensemble": True, "observations": True},
+        "smoother.lag": 1,
+        "parameters.forcing.std": 1.0,
+    }
+    hpcda.run(ring(), tmp_path / "ring", overrides=everything)
+    dated = {"start_time": "2024-01-01T00:00:00", "observations.seconds_per_step": 3600}
+    air = ring("letkf") | {"model": {"name": Air}}
+    hpcda.cycle(air, tmp_path / "air", "2024-01-01T06:00", overrides=dated)
+    hpcda.cycle(ring(), tmp_path / "cycled", 0.06)
+    files = sorted(tmp_path.rglob("*.nc"))
+    assert len(files) == 9
+    assert not {path: found for path in files if (found := complaints(path))}
+
+
+def test_model_time_stays_a_number_for_xarray_and_for_our_readers(tmp_path):
+    hpcda.run(ring(), tmp_path)
+    with xarray.open_dataset(tmp_path / "results.nc") as results:
+        np.testing.assert_allclose(results.time, [0.06, 0.12, 0.18])
+    observed = {"file": str(tmp_path / "results.nc"), "variable": "truth", "error_std": 1.0}
+    again = hpcda.run(ring() | {"observations": observed}).to_xarray()
+    assert again.step.values.tolist() == [3, 6, 9]
