@@ -8,6 +8,10 @@ from typing import Any
 
 from hpcda.types import Array, IntArray
 
+#: How our files mark a model's own time. CF's time axis needs a unit and a date, even with no
+#: calendar. In capitals, the units stay valid, and xarray leaves the numbers as they are.
+MODEL_TIME_UNITS = "seconds SINCE 0001-01-01"
+
 
 class Fate(IntEnum):
     """What became of an observation. The numbers are stored in results."""

@@ -18,7 +18,7 @@ from hpcda import __version__
 from hpcda.errors import InputError
 from hpcda.numerics.axes import meaning_of
 from hpcda.numerics.grid import Grid
-from hpcda.observations.records import Clock, Fate
+from hpcda.observations.records import MODEL_TIME_UNITS, Clock, Fate
 from hpcda.storage.files import FORMAT_VERSION
 from hpcda.storage.journal import Piece
 from hpcda.storage.transaction import as_recovered
@@ -29,11 +29,9 @@ if TYPE_CHECKING:
 
 _CHUNK = 2**17  # numbers
 _PACKAGES = ("numpy", "scipy", "numba", "mpi4py", "pyFFTW", "h5py", "h5netcdf")
-# CF's time axis needs a unit and a date, even with no calendar. In capitals, the units stay valid
-# and xarray leaves the numbers as they are.
 _MODEL_TIME = {
     "standard_name": "time",
-    "units": "seconds SINCE 0001-01-01",
+    "units": MODEL_TIME_UNITS,
     "calendar": "none",
     "comment": "The model's own time, in its own unit. The seconds and the date are nominal.",
 }

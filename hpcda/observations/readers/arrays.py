@@ -30,6 +30,7 @@ from hpcda.observations.readers.table import (
     check_size,
 )
 from hpcda.observations.readers.units import in_value_units
+from hpcda.observations.records import MODEL_TIME_UNITS
 from hpcda.types import Array
 
 #: While a quantity is read, the role of each of its flags is this plus a number.
@@ -85,6 +86,8 @@ def _read(path: Path, parts: Parts, options: FileOptions, grid: Grid, rows_befor
         names={role: found[role].name for role in roles if found[role].name},
         warnings=list(parts.warnings),
     )
+    if "time" in found and found["time"].text("units") == MODEL_TIME_UNITS:
+        table.units["time"] = ""
     if flags:
         _judge(table, [(*flag, column(role)) for role, flag in flags.items()], options)
     _note_absent_errors(table, options)
