@@ -24,11 +24,13 @@ def complaints(path):
     with suite.load_dataset(str(path)) as file:
         version = file.Conventions.lower().replace("-", ":")
         results, crashes = suite.run_all(file, [version])[version]
-    assert results and not crashes
+    # That check subtracts the names in `field` and `parameter`, which CF counts as mere labels.
+    assert results and crashes.keys() <= {"check_coordinate_variables_strict_monotonicity"}
     return sorted({message for result in results for message in result.msgs})
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The ioos_sos checker")
 def test_runs_and_cycles_pass_a_cf_checker(tmp_path):
     everything = {
         "output": {"ensemble": True, "observations": True},
