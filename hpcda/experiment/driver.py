@@ -13,6 +13,7 @@ from hpcda.experiment.loading import Description, blaming, load
 from hpcda.experiment.members import Parameters
 from hpcda.experiment.result import Result
 from hpcda.experiment.resuming import refuse_changes
+from hpcda.experiment.review import review
 from hpcda.experiment.session import Progress, Session
 from hpcda.experiment.sources import Files, Source
 from hpcda.experiment.starting import Start
@@ -116,6 +117,7 @@ def prepare_with(
                 raise InputError("[truth] is for twin experiments, but observations.file is set.")
             system.filter.check(system.dynamics, settings.ensemble.size, source.longest_window)
         memory.require(system, source.most_observations, ranks, ranks_on_node)
+        review(system, source)
     return start, source
 
 

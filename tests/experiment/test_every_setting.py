@@ -10,7 +10,6 @@ from hpcda.experiment.assembly import assemble
 from hpcda.experiment.driver import prepare
 from hpcda.experiment.loading import load
 from hpcda.experiment.presets import PRESETS
-from hpcda.experiment.review import review
 from hpcda.filters import FILTERS, TIED_FILTERS
 from hpcda.models import MODELS
 from hpcda.operations.cycling import prepare_cycling
@@ -27,11 +26,9 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
-def reviewed(experiment, overrides=None, prepare=prepare):
+def reviewed(experiment, overrides=None):
     system = assemble(load(experiment, overrides))
-    source = prepare(system, 1, 1)[1]
-    if not system.warnings:
-        review(system, source)
+    prepare(system, 1, 1)
     return system
 
 
@@ -154,7 +151,7 @@ def test_a_key_that_another_switches_off_is_named(experiment, key, value):
 
 def test_cycling_uses_its_table_and_not_cycles():
     system = assemble(load(ring(), {"cycling.leads": "6 steps", "cycling.missing": "fail"}))
-    review(system, prepare_cycling(system, 1, 1)[1])
+    prepare_cycling(system, 1, 1)
     named = {text.partition(" has no effect")[0] for text in system.warnings}
     assert named == {"cycles", "cycling.missing"}
 

@@ -9,13 +9,12 @@ from hpcda.experiment.assembly import assemble
 from hpcda.experiment.driver import prepare
 from hpcda.experiment.loading import load
 from hpcda.experiment.resuming import refuse_changes
-from hpcda.experiment.review import review
 from tests.cases import ring, vortices
 
 
 def reviewed(experiment, overrides=None):
     system = assemble(load(experiment, overrides))
-    review(system, prepare(system, 1, 1)[1])
+    prepare(system, 1, 1)
     return system
 
 
