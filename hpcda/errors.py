@@ -30,9 +30,10 @@ class CycleError(RunError):
 def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or lists them all."""
     known = sorted(known)
-    nearest = difflib.get_close_matches(name.lower(), known, n=1)
+    spellings = {one.lower(): one for one in known}
+    nearest = difflib.get_close_matches(name.lower(), spellings, n=1)
     if nearest:
-        return f"Did you mean '{nearest[0]}'?"
+        return f"Did you mean '{spellings[nearest[0]]}'?"
     return f"Choose from: {', '.join(known)}." if known else "None is accepted here."
 
 

@@ -26,7 +26,8 @@ def complaints(path):
         results, crashes = suite.run_all(file, [version])[version]
     # That check subtracts the names in `field` and `parameter`, which CF counts as mere labels.
     assert results and crashes.keys() <= {"check_coordinate_variables_strict_monotonicity"}
-    return sorted({message for result in results for message in result.msgs})
+    failed = [result for result in results if result.value[0] < result.value[1]]
+    return sorted({message for result in failed for message in result.msgs or [result.name]})
 
 
 @pytest.mark.slow
