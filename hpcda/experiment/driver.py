@@ -52,7 +52,7 @@ def run(
                 raise InputError("--resume needs a folder, and cannot go with --overwrite.")
             system = assemble(load(experiment, overrides))
         folder = None if out is None else RunFolder(Path(out))
-        watch.configure(system.settings.checkpoint.peer_timeout, folder and folder.path)
+        watch.configure(system.settings.checkpoint.peer_timeout, folder.path if folder else None)
         start, source = prepare(system, world.size, on_node, world)
         session = Session(system, source, world, folder)
         with holding(session):

@@ -20,7 +20,7 @@ def step_survivors(step: Callable[[Array, IntArray], None], states: Array) -> st
     on the number of ranks. Returns the traceback of the first member that raised, if one did.
     """
     rows = np.arange(len(states))
-    suspects = np.flatnonzero(np.isnan(states[(slice(None), *[0] * (states.ndim - 1))]))
+    suspects = np.flatnonzero(np.isnan(states.flat[:: states[0].size]))
     if len(suspects):
         rows = np.delete(rows, [row for row in suspects if np.isnan(states[row]).all()])
     if len(rows) < len(states):

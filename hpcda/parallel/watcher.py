@@ -52,7 +52,7 @@ class Watcher:
         plan, age, spoke, doubted = self.plan, 0.0, 0.0, False
         while os.getppid() == parent:
             pause, began = min(plan.timeout / _BEATS, 0.05 + age), time.monotonic()
-            ready = select.select([0, self.link], [], [], pause)[0]
+            ready = select.select([0, self.link.fileno()], [], [], pause)[0]
             # Time in which this process stood still, as in a suspended job, is nobody's silence.
             passed = min(time.monotonic() - began, 2 * pause)
             age += passed
