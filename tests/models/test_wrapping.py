@@ -40,6 +40,7 @@ def test_a_slip_in_a_coordinate_s_name_is_refused():
         grid_of(model_of({"depth": LAT}, coordinate_units={"dept": "m"})())
 
 
+@pytest.mark.slow
 def test_an_observation_at_a_region_s_corner_leaves_the_far_edges_alone(tmp_path):
     start = np.random.default_rng(0).normal(size=(20, 11, 13))
     np.save(tmp_path / "start.npy", start)
