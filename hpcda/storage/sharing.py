@@ -23,16 +23,25 @@ _FROM_WORKING_FOLDER, _FORCE_SYNC, _BASIC_STATS = -100, 0x2000, 0x7FF
 
 def refresh(path: Path) -> None:
     """Have this host forget what it has cached about `path` and the folders that lead to it."""
-    buffer = ctypes.create_string_buffer(256)
     for step in (*reversed(path.parents), path):
-        name = os.fsencode(step)
-        if _statx and not _statx(_FROM_WORKING_FOLDER, name, _FORCE_SYNC, _BASIC_STATS, buffer):
-            continue
-        with contextlib.suppress(OSError):  # opening asks the server too, except at a mount point
-            os.close(os.open(step, os.O_RDONLY | os.O_NONBLOCK))
-    # While it holds a file's read delegation, a client asks nothing. This hands that back.
+        _ask_server(step)
+    # While it holds a file's read delegation, a client asks nothing. Opening the file to write
+    # hands that back, but can leave old pages in the cache.
     with contextlib.suppress(OSError):
-        os.close(os.open(path, os.O_RDWR | os.O_NONBLOCK))
+        descriptor = os.open(path, os.O_RDWR | os.O_NONBLOCK)
+        try:
+            _ask_server(path)
+            if hasattr(os, "posix_fadvise"):
+                os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+        finally:
+            os.close(descriptor)
+
+
+def _ask_server(path: Path) -> None:
+    buffer, name = ctypes.create_string_buffer(256), os.fsencode(path)
+    if not _statx or _statx(_FROM_WORKING_FOLDER, name, _FORCE_SYNC, _BASIC_STATS, buffer):
+        with contextlib.suppress(OSError):  # opening asks too, except at a mount point
+            os.close(os.open(path, os.O_RDONLY | os.O_NONBLOCK))
 
 
 def eventually(path: Path, holds: Callable[[], bool]) -> bool:

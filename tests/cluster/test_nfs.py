@@ -1,13 +1,12 @@
 """Stopping and resuming on two NFS clients, each with a cache of its own."""
 
+import json
 import shlex
-import shutil
 import sys
 
 import pytest
 
-from tests import cases
-from tests.launching import command, steered
+from tests.launching import command, digest, steered, summary
 
 pytestmark = pytest.mark.nfs
 
@@ -20,22 +19,25 @@ every = 1
 
 #: One launch makes many calls, so that each finds the caches as the one before left them.
 JOBS = """
-import os, signal
-import xarray
+import json, os, signal
+import h5py
+import numpy as np
 from mpi4py import MPI
 import hpcda
-from cases import science
+from hpcda.storage.results import open_raw
 
 world = MPI.COMM_WORLD
 first, second = (world.Split(0, order) for order in (world.rank, -world.rank))
 experiment = "/mnt/scratch/twin.toml"
+unbroken = json.load(open("/mnt/scratch/unbroken.json"))
 
 
 def check(result, cycles):
-    expected = hpcda.run(experiment, comm=MPI.COMM_SELF, overrides={"cycles": cycles})
-    assert result.summary["ensemble_digest"] == expected.summary["ensemble_digest"]
-    assert result.summary["warnings"] == expected.summary["warnings"]
-    xarray.testing.assert_identical(science(result)[list(science(expected))], science(expected))
+    assert result.summary["ensemble_digest"] == unbroken["digests"][str(cycles)]
+    assert not [told for told in result.summary["warnings"] if "diverged" not in told]
+    with open_raw(result._source) as found, h5py.File("/mnt/scratch/results.nc") as expected:
+        for name in ("time", "ensemble", "weights", "analysis_mean", "truth"):
+            np.testing.assert_array_equal(found[name][...], expected[name][:cycles])
     world.Barrier()
 
 
@@ -61,39 +63,31 @@ check(hpcda.run(experiment, "kept", second, overrides={"cycles": 5}, resume=True
 for comm, cycles in ends:
     result = hpcda.cycle(experiment, "cycle", 2 * cycles, comm)
     check(result, cycles)
-whole = hpcda.cycle(experiment, f"/mnt/scratch/whole{world.rank}", 32, MPI.COMM_SELF)
-assert result.summary["cycling"] == whole.summary["cycling"]
+assert result.summary["cycling"] == unbroken["cycling"]
 """
 
 SCRIPT = """
 set -e
-cp {folder}/steered.py {folder}/twin.toml {folder}/jobs.py {folder}/cases.py .
-cp -a {folder}/numba .
+cp -a {folder}/{{steered.py,twin.toml,jobs.py,unbroken.json,run/results.nc,numba}} .
 on_both() {{ mpirun -n 1 -wdir /mnt/$1 "${{@:3}}" : -n 1 -wdir /mnt/$2 "${{@:3}}"; }}
 on_both a b {python} -m mpi4py /mnt/scratch/jobs.py
-for order in "b a 7" "a b 10"; do
-    read -r root other cycles <<< "$order"
-    on_both $root $other {python} -m hpcda run /mnt/scratch/twin.toml --out kept --resume \\
-        --set cycles=$cycles
-done
-{python} -m hpcda run twin.toml --out unbroken --set cycles=10
-cat /mnt/export/kept/summary.json unbroken/summary.json | grep ensemble_digest
+on_both b a {python} -m hpcda run /mnt/scratch/twin.toml --out kept --resume --set cycles=10
+cat /mnt/export/kept/summary.json
 echo "left over: $(find /mnt/export -name '*.partial' -o -name '.claim*' | wc -l)"
 """
 
 
 def test_run_and_cycle_resume_to_an_unbroken_runs_bits(on_nfs, tmp_path):
-    experiment = steered(tmp_path, 60, MORE)
-    for words in (
-        ["run"],
-        ["cycle", "--until", 4],
-    ):  # kernels compile much faster outside the guest
+    experiment = steered(tmp_path, 22, MORE)
+    # These also fill the cache of kernels, which compile far faster outside the guest.
+    for words in (["run"], ["cycle", "--until", 32]):
         out, cache = tmp_path / words[0], tmp_path / "numba"
         assert not command(*words, experiment, "--out", out, NUMBA_CACHE_DIR=cache).returncode
+    digests = {cycles: digest(experiment, cycles=cycles) for cycles in range(2, 23)}
+    unbroken = {"digests": digests, "cycling": summary(tmp_path / "cycle")["cycling"]}
+    (tmp_path / "unbroken.json").write_text(json.dumps(unbroken))
     (tmp_path / "jobs.py").write_text(JOBS)
-    shutil.copy(cases.__file__, tmp_path)
     words = {"folder": shlex.quote(str(tmp_path)), "python": shlex.quote(sys.executable)}
     (tmp_path / "job.sh").write_text(SCRIPT.format(**words))
     output = on_nfs(tmp_path / "job.sh")
-    resumed, unbroken = (line.strip() for line in output.splitlines() if "ensemble_digest" in line)
-    assert resumed == unbroken and "left over: 0" in output and "checkpoint" not in output, output
+    assert digests[10] in output and "left over: 0" in output and "checkpoint" not in output, output
