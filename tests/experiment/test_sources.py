@@ -140,6 +140,7 @@ def test_results_are_dated_in_the_calendar_of_the_run(tmp_path):
     assert results.time.values[-1] == cftime.Datetime360Day(2024, 3, 1)
 
 
+@pytest.mark.slow
 def test_a_run_without_files_imports_no_reader_s_library():
     program = (
         "import sys, hpcda, hpcda.cli.main, hpcda.operations.cycling\n"

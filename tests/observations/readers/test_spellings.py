@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo
 
 import netCDF4
 import numpy as np
+import pytest
 
 from hpcda.errors import InputError
 from hpcda.observations.records import Clock, Fate
@@ -113,8 +114,9 @@ def as_netcdf(random, path):
     return path, options
 
 
-def test_every_spelling_gives_the_same_observations_or_a_named_refusal(read, tmp_path):
-    trials, refused = 300, 0
+@pytest.mark.parametrize("trials", [100, pytest.param(1500, marks=pytest.mark.slow)])
+def test_every_spelling_gives_the_same_observations_or_a_named_refusal(read, tmp_path, trials):
+    refused = 0
     for seed in range(trials):
         random = Random(seed)
         file, options = as_text(random) if seed % 10 else as_netcdf(random, tmp_path / f"{seed}")
