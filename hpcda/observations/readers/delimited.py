@@ -25,6 +25,8 @@ from hpcda.observations.readers.headers import (
     split,
     uncommented,
 )
+from hpcda.observations.readers.levels import LEVEL, level_column
+from hpcda.observations.readers.names import label_number
 from hpcda.observations.readers.options import FileOptions
 from hpcda.observations.readers.overlooked import overlooked
 from hpcda.observations.readers.rows import rows_of
@@ -38,6 +40,7 @@ from hpcda.observations.readers.table import (
     Roles,
     Table,
     check_size,
+    convert_labels,
     has_values,
     split_unit,
 )
@@ -59,9 +62,12 @@ def read_delimited(path: Path, text: str, options: FileOptions, grid: Grid) -> T
     roles = Roles(options, grid)
     header = find_header(path, text, roles)
     positions = roles.match(header.names, f"{path}, line {header.line}")
-    table = read_columns(path, text, header, positions, options)
+    level = level_column(header.names, positions, options, grid)
+    table = read_columns(path, text, header, positions | level, options, level)
     if not len(table):
         return table
+    if level:  # it was read as text, since it may hold words such as "surface"
+        table.columns[LEVEL] = convert_labels(table.columns[LEVEL], label_number, float)
     assert table.lines is not None
     top = list(islice(lines_of(text), table.lines[0]))
     titles = top[: header.line - 1]

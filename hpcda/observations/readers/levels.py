@@ -95,6 +95,17 @@ def find_vertical(
     return role, _upright(best, axis, grid) if axis else best
 
 
+def level_column(
+    names: list[str], positions: dict[str, int], options: FileOptions, grid: Grid
+) -> dict[str, int]:
+    """The role and position of a text table's levels, if the model has no axis for them."""
+    if axis_of(grid)[0] or len(grid.shape) > 2 or LEVEL in options.columns:
+        return {}
+    busy = {at for role, at in positions.items() if not role.startswith(SELECT)}
+    meanings = {meaning_of(split_unit(n)[0]): at for at, n in enumerate(names) if at not in busy}
+    return next(({LEVEL: meanings[meaning]} for meaning in VERTICAL if meaning in meanings), {})
+
+
 def _upright(variable: Variable, axis: str, grid: Grid) -> Variable:
     """A depth as a height or the reverse, where the model counts the other way from the surface."""
     points, meaning = np.asarray(grid.coordinates[axis], float), level_meaning(variable)

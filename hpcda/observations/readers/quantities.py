@@ -9,7 +9,7 @@ from hpcda.numerics.grid import Grid
 from hpcda.observations.readers.datasets import Dataset, Variable
 from hpcda.observations.readers.flags import has_meanings, is_flag
 from hpcda.observations.readers.layouts import Layout, cf_role, flags_beside
-from hpcda.observations.readers.levels import LEVEL, axis_of, find_vertical, is_vertical
+from hpcda.observations.readers.levels import LEVEL, find_vertical, is_vertical
 from hpcda.observations.readers.options import FileOptions
 from hpcda.observations.readers.places import place_roles
 from hpcda.observations.readers.ragged import along_samples
@@ -41,7 +41,7 @@ class Parts:
 
 def choose(path: Path, layout: Layout, options: FileOptions, grid: Grid) -> list[Quantity]:
     """The quantities that the settings or the model's fields name, or else the only one."""
-    variables, roles = layout.variables, _roles(options, grid)
+    variables, roles = layout.variables, Roles(options, grid)
     names = list(variables)
     found = {role: [names[at] for at in ats] for role, ats in roles.candidates(names).items()}
     labels = {name: label for label, name in layout.quantities.items()}
@@ -79,12 +79,6 @@ def choose(path: Path, layout: Layout, options: FileOptions, grid: Grid) -> list
     if chosen or len(offered) == 1:
         return chosen or [quantity(offered[0])]
     raise InputError(_choice_needed(path, [labels[name] for name in offered], names, grid))
-
-
-def _roles(options: FileOptions, grid: Grid) -> Roles:
-    """`columns.level` is for `find_vertical`, if the model has no vertical axis."""
-    columns = {k: v for k, v in options.columns.items() if k != LEVEL or axis_of(grid)[0]}
-    return Roles(replace(options, columns=columns), grid)
 
 
 def _only(path: Path, names: list[str], role: str) -> str:
@@ -140,7 +134,7 @@ def parts_of(
     variables = layout.variables
     for dimension, size in zip(value.dimensions, value.shape, strict=False):
         variables = along_samples(variables, dimension, size) if dimension else variables
-    roles = _roles(options, grid)
+    roles = Roles(options, grid)
     ignored = {role for role, name in roles.chosen.items() if not name}
     roles.chosen = layout.coordinates | roles.chosen | {"value": value.name}
     names = [name for name in variables if name not in others - {value.name}]

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from hpcda.errors import InputError, suggest
+from hpcda.numerics.axes import vertical_axis
 from hpcda.numerics.grid import Grid
 from hpcda.observations.readers.options import FileOptions
 from hpcda.types import Array, IntArray
@@ -190,6 +191,8 @@ class Roles:
             self.usual.setdefault(axis_role(axis), (axis,))
         if len(grid.shape) < 3 and "z" not in grid.coordinates:
             del self.usual["z"]  # it is more likely a height or a geopotential
+        if not (vertical_axis(grid.coordinates) or "z" in grid.coordinates):
+            self.usual["level"] = ()  # `levels` finds it, unless the settings name it
         known = {plain(role): role for role in self.usual}
         self.chosen = {"value": options.variable} if options.variable else {}
         for role, name in options.columns.items():

@@ -114,16 +114,27 @@ def test_the_real_file_on_pressure_and_on_height(read, data):
         ("pressure", [850, 200], "hPa", [0, 1], True),
     ],
 )
-def test_soundings_in_netcdf(read, tmp_path, name, levels, unit, lon, refused):
+@pytest.mark.parametrize("text", [False, True])
+def test_soundings_in_tables(read, tmp_path, name, levels, unit, lon, refused, text):
     rows = {"time": ("n", [1, 1], SINCE), "lon": ("n", lon, {}), "lat": ("n", [10, 10], {})}
-    path = write(
-        tmp_path / "a", value=("n", [0, 1], {}), **rows, **{name: ("n", levels, {"units": unit})}
-    )
+    rows[name] = ("n", levels, {"units": unit})
+    path = write(tmp_path / "a", value=("n", [0, 1], {}), **rows)
+    if text:
+        lines = "".join(f"1,{lon[at]},10,{levels[at]},{at}\n" for at in range(2))
+        path.write_text(f"time,lon,lat,{name} ({unit}),value\n{lines}")
     options = {"grid": GLOBE, "clock": HOURS, "error_std": 1.0}
     if refused:
         with pytest.raises(InputError, match=f"select = {{ {name} = {levels[0]} }}"):
             read(path, **options)
+        assert used(read(path, select={name: levels[0]}, **options)) == [0]
     assert used(read(path, columns={"level": ""} if refused else {}, **options)) == [0, 1]
+
+
+def test_levels_may_be_words_or_have_another_name(read):
+    text, options = "time,x,level,km,value\n0,0,low,1,0\n0,0,high,2,1", {"error_std": 1.0}
+    assert used(read(text, **options)) == [0, 1]
+    with pytest.raises(InputError, match="km from 1 to 2"):
+        read(text, columns={"level": "km"}, **options)
 
 
 def test_a_column_model_s_levels_are_its_points(read, tmp_path):
