@@ -33,6 +33,7 @@ from hpcda.observations.errors import Errors, Law
 from hpcda.observations.network import Network
 from hpcda.observations.observations import Observations
 from hpcda.observations.operators import OPERATORS, Operator, identity
+from hpcda.observations.readers.calendars import canonical
 from hpcda.observations.records import Clock
 from hpcda.types import Array
 
@@ -104,7 +105,8 @@ def assemble(experiment: Experiment) -> System:
         start = settings.start_time
         if isinstance(start, datetime) and start.tzinfo:
             start = start.astimezone(UTC).replace(tzinfo=None)
-        clock = Clock(start, model.dt, settings.observations.seconds_per_step)
+        calendar = canonical(settings.observations.calendar or Clock.calendar)
+        clock = Clock(start, model.dt, settings.observations.seconds_per_step, calendar)
         variant = partial(_variant, settings.model, folder)
         dynamics = Dynamics(
             model,

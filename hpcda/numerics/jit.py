@@ -42,12 +42,21 @@ class _SharedCache(FunctionCache):
             if compiled is not None:
                 self._unlock()
                 return compiled
+        self._forget_helpers()
         return None  # still locked: this process compiles, and then saves
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
+        self._forget_helpers()
         with contextlib.suppress(OSError):
             super().save_overload(signature, compiled)
         self._unlock()
+
+    def _forget_helpers(self) -> None:
+        """Numba compiles `x**2` or `a.sum()` once, with the `fastmath` of the first to use it.
+
+        A kernel's last bits would then depend on which others were compiled before it.
+        """
+        getattr(self._dispatcher.targetctx, "cached_internal_func", {}).clear()
 
     def _index_key(self, signature: Any, codegen: Any) -> tuple[Any, ...]:
         return (*super()._index_key(signature, codegen), ingredients.digest(self._dispatcher))

@@ -136,6 +136,8 @@ def end_rank(watcher: Watcher, lost: str, parent: int) -> None:
     threading.Thread(target=_say, args=(message,), daemon=True).start()
     if plan.note:
         threading.Thread(target=_note, args=(Path(plan.note), message), daemon=True).start()
+    if stop := os.environ.get("HPCDA_STOP_FILE"):  # a job script then requeues, whatever the status
+        threading.Thread(target=_note, args=(Path(stop), message), daemon=True).start()
     for _ in range(5):  # and the others get time to speak, before the launcher kills them
         watcher.speak(lost)
         time.sleep(0.3)

@@ -61,7 +61,7 @@ check(hpcda.run(experiment, "run", first, overrides={"cycles": 4}), 4)
 check(hpcda.run(experiment, "kept", second, overrides={"cycles": 5}, resume=True), 5)
 
 for comm, cycles in ends:
-    result = hpcda.cycle(experiment, "cycle", 2 * cycles, comm)
+    result = hpcda.cycle(experiment, "cycle", 2 * cycles, comm, overrides={"cycles": None})
     check(result, cycles)
 assert result.summary["cycling"] == unbroken["cycling"]
 """

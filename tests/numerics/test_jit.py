@@ -5,6 +5,7 @@ import pytest
 
 from hpcda.numerics.ingredients import digest
 from hpcda.numerics.jit import kernel
+from tests.launching import environment
 
 FILES = {
     "far": "import numpy as np\nOFFSET, TABLE, SCALE = 1, np.array([10, 20]), 1000\n",
@@ -53,6 +54,28 @@ def test_a_change_in_another_file_is_compiled_and_nothing_else_is(tmp_path):
     assert value_and_hits() == [value, 1]
 
 
+ORDER = """
+import sys
+import numpy as np
+from hpcda.numerics.jit import kernel
+
+@kernel(fastmath=True)
+def fast(x):
+    total = x.sum()
+    for value in x:
+        total += (value - 0.1) ** 2
+    return total
+
+@kernel()
+def plain(x):
+    return x.sum() + (x[0] - 0.1) ** 2
+
+rows = np.random.default_rng(0).random((50, 100))
+globals()[sys.argv[1]](rows[0])
+print([(fast(row), plain(row)) for row in rows])
+"""
+
+
 def test_the_digest_follows_a_kernels_options_and_a_callees_constants():
     def built(factor, **options):
         inner = kernel(**options)(lambda x: factor * x)
@@ -60,3 +83,16 @@ def test_the_digest_follows_a_kernels_options_and_a_callees_constants():
 
     assert built(2) == built(2)
     assert len({built(2), built(3), built(2.0), built(2, fastmath={"reassoc"})}) == 4
+
+
+@pytest.mark.slow
+def test_a_kernel_does_not_take_the_fastmath_of_one_compiled_before_it(tmp_path):
+    (tmp_path / "order.py").write_text(ORDER)
+    outputs = {
+        subprocess.check_output(
+            [sys.executable, tmp_path / "order.py", first],
+            env=environment(NUMBA_CACHE_DIR=tmp_path / first),
+        )
+        for first in ("fast", "plain")
+    }
+    assert len(outputs) == 1

@@ -165,15 +165,15 @@ def _read(
 ) -> tuple[System, dict[str, Any]]:
     with comm.together():
         system = assemble(experiment)
-        observations, grid = _first_observations(system, comm), system.dynamics.grid
-        with open_states(path, grid.state_shape, variable) as stored:
-            if stored.count < (members or FEWEST_MEMBERS):
-                raise InputError(
-                    f"{stored.source}: too few members: it holds {stored.count}, and the estimate "
-                    f"takes {members or FEWEST_MEMBERS} or more."
-                )
-            layout = Layout.even(comm, members or min(stored.count, MOST_MEMBERS))
-            states = stored.read(layout.ids)
+    observations, grid = _first_observations(system, comm), system.dynamics.grid
+    with comm.together(), open_states(path, grid.state_shape, variable) as stored:
+        if stored.count < (members or FEWEST_MEMBERS):
+            raise InputError(
+                f"{stored.source}: too few members: it holds {stored.count}, and the estimate "
+                f"takes {members or FEWEST_MEMBERS} or more."
+            )
+        layout = Layout.even(comm, members or min(stored.count, MOST_MEMBERS))
+        states = stored.read(layout.ids)
     survey.name, survey.obstacle = stored.source, "it takes model runs from the analysis before"
     survey.measure(
         Ensemble(layout, grid, states), Window(system.dynamics, 0, 0, observations), None
@@ -185,7 +185,7 @@ def _first_observations(system: System, comm: Communicator) -> Observations:
     """The network and errors of the first time that has any, without running the model."""
     options, name = system.settings.observations, system.experiment.name
     if options.file:
-        files = Files(system)
+        files = Files(system, comm)
         for cycle in range(files.cycles):
             batch = files.batch(cycle, comm)
             used = batch.records.fate[batch.records.fate <= Fate.EVALUATED] == Fate.USED
