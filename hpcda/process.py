@@ -5,7 +5,6 @@ import ctypes
 import math
 import os
 import signal
-import subprocess
 import sys
 import threading
 import time
@@ -81,6 +80,8 @@ class Companion:
 
     def __init__(self, program: Path, *arguments: str, keep: tuple[int, ...] = ()) -> None:
         """`keep` lists the file descriptors that it inherits."""
+        import subprocess
+
         before = signal.pthread_sigmask(signal.SIG_BLOCK, _WARNINGS)  # it inherits the mask
         try:
             self.process = subprocess.Popen(

@@ -59,7 +59,7 @@ class Session:
         self._earlier_seconds = self._saving_seconds = self._longest_cycle = 0.0
         self._saved_cycles = self._resumed_cycles = 0
         self._told: dict[str, None] = {}
-        for warning in (*system.warnings, *source.warnings):
+        for warning in (*source.warnings, *system.warnings):
             self.warn(warning)
 
     def warn(self, message: str) -> None:

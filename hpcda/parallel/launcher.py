@@ -9,11 +9,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from importlib import import_module
-from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, cast
 
 from hpcda.errors import InputError
 from hpcda.parallel import environment
@@ -54,11 +53,17 @@ def start_mpi_on_demand() -> None:
     sys.meta_path.insert(0, _Starter())
 
 
-class _Starter(MetaPathFinder, Loader):
-    """Answers the next import of `mpi4py.MPI` with the module that is loaded already, started."""
+class _Starter:
+    """Answers the next import of `mpi4py.MPI` with the module that is loaded already, started.
+
+    It is a finder and a loader, without `importlib.abc`, which would slow every command's start.
+    """
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
 
     def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
-        return ModuleSpec(name, self) if name == _MODULE else None
+        return ModuleSpec(name, cast(Any, self)) if name == _MODULE else None
 
     def exec_module(self, module: ModuleType) -> None:
         start_mpi()

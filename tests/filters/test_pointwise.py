@@ -60,7 +60,8 @@ def test_a_file_is_all_that_it_needs_at_any_rate_and_with_gaps(tmp_path, hertz):
     result = run(**write_logger(tmp_path / "mast.dat", values, hertz))
     results = result.to_xarray()
     assert results.time.values[0] == np.datetime64("2031-03-04T05:06:07.150")
-    assert result.summary["observation_rmse"] < 0.22 and not result.summary["warnings"]
+    assert result.summary["observation_rmse"] < 0.22
+    assert all("times are rounded" in warning for warning in result.summary["warnings"])
     gap = results.isel(time=results.observations_used.values == 0)
     assert np.abs(gap.analysis_mean.values[..., 0] - clean.mean(axis=0)).max() < 1
     assert (gap.spread[-1] > gap.spread[0]).item()

@@ -222,7 +222,7 @@ def test_a_forecast_that_blows_up_does_not_stop_the_cycling(tmp_path):
 
     experiment = ring() | {"model": {"name": Doomed}, "observations": {"error_std": 1}}
     result = cycle(experiment, tmp_path, 1, overrides={"cycling.leads": [1, 2]})
-    assert result.summary["status"] == "done" and "no forecast" in result.summary["warnings"][0]
+    assert result.summary["status"] == "done" and "no forecast" in result.summary["warnings"][-1]
     assert [path.stem for path in tmp_path.glob("forecasts/*")] == ["step000000001+1steps"]
 
 

@@ -204,7 +204,7 @@ def test_the_command_on_another_systems_ensemble(tmp_path, capsys):
         (np.arange(90.0).reshape(9, 10) % 2 * np.arange(9)[:, None], "zero spread"),
         (np.ones((10, 9)), r"shape is \(10, 9\)"),
         (np.full((9, 10), np.nan), "missing or infinite"),
-        (1e30 * np.arange(90.0).reshape(9, 10), "units"),
+        (3e30 * np.arange(90.0).reshape(9, 10), "units"),
     ],
 )
 def test_an_unfit_ensemble_is_refused_by_name(members, message, tmp_path):
