@@ -11,7 +11,7 @@ import tempfile
 from collections import defaultdict
 from pathlib import Path
 
-from hpcda.experiment.loading import load, parse_overrides
+from hpcda.settings.loading import load, parse_overrides
 from hpcda.studies.scaling.projection import Network, project
 from hpcda.studies.scaling.schedule import Collective, Schedule, Work
 from hpcda.studies.scaling.trace import record

@@ -8,7 +8,7 @@ import sys
 import numpy as np
 
 import hpcda
-from hpcda.diagnostics.systems import best_smoother_error, front_errors, sonic_series
+from hpcda.report.systems import best_smoother_error, front_errors, sonic_series
 
 FINER = {"model.size": 322, "observations.stride": 20, "noise.length": 16}
 BURGERS = {

@@ -4,8 +4,11 @@ The names in `__all__` are the public interface. Each is imported on first use, 
 `hpcda --help` starts neither MPI nor Numba.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from hpcda.moved import Forwarder
 
 if TYPE_CHECKING:
     from hpcda.errors import InputError, RunError
@@ -20,6 +23,8 @@ if TYPE_CHECKING:
     from hpcda.parallel.ensemble import Ensemble
     from hpcda.studies.feasibility.driver import feasibility
     from hpcda.studies.sweep import sweep
+
+sys.meta_path.append(Forwarder())
 
 __version__ = "0.1.0"
 __all__ = [

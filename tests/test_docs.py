@@ -4,11 +4,11 @@ from pathlib import Path
 
 import pytest
 
-from hpcda.experiment import settings
-from hpcda.experiment.plugins import find
-from hpcda.experiment.validation import defaults
 from hpcda.filters import FILTERS, TIED_FILTERS
 from hpcda.models import MODELS
+from hpcda.settings import tables as settings
+from hpcda.settings.plugins import find
+from hpcda.settings.validation import defaults
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -21,12 +21,12 @@ def execute(arguments: argparse.Namespace) -> int:
     from hpcda.experiment import memory
     from hpcda.experiment.assembly import assemble
     from hpcda.experiment.driver import prepare
-    from hpcda.experiment.loading import load
     from hpcda.experiment.sources import Files
     from hpcda.operations.arrivals import Arrivals
     from hpcda.operations.cycling import is_cycling, prepare_cycling
     from hpcda.operations.planning import try_model
     from hpcda.operations.windows import FileWindows, Windows
+    from hpcda.settings.loading import load
 
     system = assemble(load(arguments.experiment, options.overrides(arguments)))
     start, source = (prepare_cycling if is_cycling(system) else prepare)(system, arguments.ranks, 1)

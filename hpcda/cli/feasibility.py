@@ -74,8 +74,8 @@ def execute(arguments: argparse.Namespace) -> int:
         unused.settings(arguments, "with --ensemble", "filter")
     with starting_mpi():
         from hpcda.cli.progress import ProgressBar
+        from hpcda.files.writing import write_atomically
         from hpcda.parallel.communicator import connect
-        from hpcda.storage.files import write_atomically
         from hpcda.studies import tables
         from hpcda.studies.feasibility import display
         from hpcda.studies.feasibility.driver import feasibility

@@ -18,7 +18,7 @@ def add_experiment(parser: argparse.ArgumentParser) -> None:
 
 
 def overrides(arguments: argparse.Namespace) -> dict[str, Any]:
-    from hpcda.experiment.loading import parse_overrides
+    from hpcda.settings.loading import parse_overrides
 
     return parse_overrides(arguments.set)
 

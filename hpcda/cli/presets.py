@@ -2,7 +2,7 @@
 
 import argparse
 
-from hpcda.experiment.presets import PRESETS, preset_text
+from hpcda.settings.presets import PRESETS, preset_text
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -15,7 +15,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> int:
     if launched_rank() == 0:  # under a launcher, the other ranks would write the same file
-        from hpcda.diagnostics.report import write_report
+        from hpcda.report import write_report
 
         print(write_report(arguments.folders, arguments.out))
     return 0

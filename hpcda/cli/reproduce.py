@@ -10,7 +10,7 @@ from pathlib import Path
 from hpcda.cli import unused
 from hpcda.errors import InputError
 from hpcda.parallel.launcher import launched_rank, starting_mpi
-from hpcda.reproduce import REPRODUCTIONS, select
+from hpcda.studies.papers import REPRODUCTIONS, select
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -51,8 +51,8 @@ def execute(arguments: argparse.Namespace) -> int:
         from hpcda.cli.progress import ProgressBar
         from hpcda.parallel.communicator import connect
         from hpcda.parallel.failure import guard
-        from hpcda.reproduce.bench import Bench
-        from hpcda.reproduce.driver import describe, reproduce, save
+        from hpcda.studies.papers.bench import Bench
+        from hpcda.studies.papers.driver import describe, reproduce, save
 
     comm = connect()
     out = comm.on_root(partial(_folder, arguments, names))

@@ -72,7 +72,7 @@ def execute(arguments: argparse.Namespace) -> int:
         forgo_mpi()
     from hpcda.experiment.assembly import assemble
     from hpcda.experiment.driver import prepare
-    from hpcda.experiment.loading import load
+    from hpcda.settings.loading import load
     from hpcda.studies.scaling.study import Study
 
     experiment = load(arguments.experiment, options.overrides(arguments))

@@ -89,8 +89,8 @@ def execute(arguments: argparse.Namespace) -> int:
 def _plan(arguments: argparse.Namespace, out: Path, tasks: int) -> tuple["Job", list[list[str]]]:
     """The job, and the script's arguments for each time that it is submitted."""
     from hpcda.experiment.assembly import assemble
-    from hpcda.experiment.loading import load
     from hpcda.operations import jobs, planning
+    from hpcda.settings.loading import load
 
     resumes = arguments.requeue or arguments.seeds or arguments.until
     if arguments.overwrite and resumes:

@@ -82,7 +82,7 @@ def execute(arguments: argparse.Namespace) -> int:
 
 
 def _values(assignments: list[str]) -> dict[str, list[Any]]:
-    from hpcda.experiment.loading import parse_value
+    from hpcda.settings.loading import parse_value
 
     vary = {}
     for assignment in assignments:

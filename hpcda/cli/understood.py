@@ -3,8 +3,8 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
-from hpcda.observations.readers.reading import Understood
-from hpcda.observations.readers.steps import time_of
+from hpcda.files.readers.reading import Understood
+from hpcda.files.readers.steps import time_of
 from hpcda.observations.records import Clock, Fate
 
 _MOST_FILES = 10  # that are shown one by one

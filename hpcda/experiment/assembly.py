@@ -13,12 +13,8 @@ from typing import Any
 import numpy as np
 
 from hpcda.errors import HpcdaError, InputError, suggest
-from hpcda.experiment import plugins
 from hpcda.experiment.limits import available
-from hpcda.experiment.loading import blaming, normal_name
-from hpcda.experiment.resolved import Table, jsonable, table_of
-from hpcda.experiment.settings import Experiment, Settings
-from hpcda.experiment.validation import arguments, respell
+from hpcda.files.readers.calendars import canonical
 from hpcda.filters import FILTERS, TIED_FILTERS
 from hpcda.filters.base import Filter
 from hpcda.filters.window import Dynamics
@@ -33,8 +29,12 @@ from hpcda.observations.errors import Errors, Law
 from hpcda.observations.network import Network
 from hpcda.observations.observations import Observations
 from hpcda.observations.operators import OPERATORS, Operator, identity
-from hpcda.observations.readers.calendars import canonical
 from hpcda.observations.records import Clock
+from hpcda.settings import plugins
+from hpcda.settings.loading import blaming, normal_name
+from hpcda.settings.resolved import Table, jsonable, table_of
+from hpcda.settings.tables import Experiment, Settings
+from hpcda.settings.validation import arguments, respell
 from hpcda.types import Array
 
 LARGEST_STATE = 2**31 - 1  # variables

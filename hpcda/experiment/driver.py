@@ -9,19 +9,19 @@ from typing import Any, TypeVar
 from hpcda.errors import CycleError, HpcdaError, InputError
 from hpcda.experiment import memory
 from hpcda.experiment.assembly import System, assemble
-from hpcda.experiment.loading import Description, blaming, load
 from hpcda.experiment.members import Parameters
 from hpcda.experiment.result import Result
-from hpcda.experiment.resuming import refuse_changes
 from hpcda.experiment.review import review
 from hpcda.experiment.session import Progress, Session
 from hpcda.experiment.sources import Files, Source
 from hpcda.experiment.starting import Start
 from hpcda.experiment.twin import Twin
+from hpcda.files.folder import RunFolder
 from hpcda.parallel.communicator import Communicator, connect
 from hpcda.parallel.failure import guard
 from hpcda.process import catching_signals, one_thread
-from hpcda.storage.folder import RunFolder
+from hpcda.settings.loading import Description, blaming, load
+from hpcda.settings.resuming import refuse_changes
 
 AnySource = TypeVar("AnySource", bound=Source)
 

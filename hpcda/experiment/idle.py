@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from hpcda.experiment.assembly import System
-from hpcda.experiment.presets import PRESETS
-from hpcda.experiment.settings import Experiment
+from hpcda.files.readers.datasets import is_dataset
+from hpcda.files.readers.options import FileOptions
 from hpcda.observations.gain import CHOLESKY_LIMIT
-from hpcda.observations.readers.datasets import is_dataset
-from hpcda.observations.readers.options import FileOptions
+from hpcda.settings.presets import PRESETS
+from hpcda.settings.tables import Experiment
 from hpcda.text import read_toml
 
 #: Dotted keys, between spaces, and the words that complete "... has no effect".

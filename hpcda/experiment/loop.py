@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from hpcda.diagnostics import scores
 from hpcda.errors import CycleError
 from hpcda.experiment import members
 from hpcda.experiment.assembly import System
 from hpcda.experiment.recorder import Recorder, View
+from hpcda.experiment.scoring import scores
 from hpcda.experiment.sources import Batch
 from hpcda.filters.window import Window
 from hpcda.models.base import provides

@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from hpcda.diagnostics import scores, verification
-from hpcda.diagnostics.health import Health
-from hpcda.diagnostics.scores import Statistics
-from hpcda.diagnostics.totals import Totals
 from hpcda.experiment.assembly import System
+from hpcda.experiment.scoring import scores, verification
+from hpcda.experiment.scoring.health import Health
+from hpcda.experiment.scoring.scores import Statistics
+from hpcda.experiment.scoring.totals import Totals
 from hpcda.experiment.smoother import Smoother
 from hpcda.experiment.sources import Batch
+from hpcda.files.journal import Journal, Piece
+from hpcda.files.results import time_value
 from hpcda.filters.base import FreeRun
 from hpcda.filters.window import Window
 from hpcda.observations.records import Fate
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.parallel.layout import Layout
-from hpcda.storage.journal import Journal, Piece
-from hpcda.storage.results import time_value
 from hpcda.types import Array, IntArray
 
 _ABSURD = 30.0  # standard deviations of an innovation

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
-from hpcda.storage.results import load_results
+from hpcda.files.results import load_results
 
 if TYPE_CHECKING:
     import xarray

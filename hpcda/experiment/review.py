@@ -5,7 +5,6 @@ from typing import cast
 
 from hpcda.experiment.assembly import System
 from hpcda.experiment.idle import idle_settings, solves_with_gain
-from hpcda.experiment.loading import blaming
 from hpcda.experiment.sources import Files, Source
 from hpcda.experiment.twin import Twin, observed_in
 from hpcda.filters.base import Filter
@@ -14,6 +13,7 @@ from hpcda.observations.gain import FORCED_CHOLESKY_LIMIT, make_gain
 from hpcda.observations.observations import Observations
 from hpcda.observations.records import Fate
 from hpcda.parallel.communicator import Communicator
+from hpcda.settings.loading import blaming
 
 
 def review(system: System, source: Source) -> None:

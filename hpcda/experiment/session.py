@@ -15,16 +15,16 @@ from hpcda.experiment.assembly import System
 from hpcda.experiment.loop import Loop
 from hpcda.experiment.recorder import Recorder
 from hpcda.experiment.result import Result
-from hpcda.experiment.resuming import refuse_changes
 from hpcda.experiment.sources import Source
 from hpcda.experiment.starting import Start
 from hpcda.experiment.trial import try_on_members
+from hpcda.files.checkpoints import Checkpoints, DamagedCheckpoint, Snapshot
+from hpcda.files.folder import RunFolder
+from hpcda.files.journal import Journal, Piece
+from hpcda.files.results import Header, write_results
 from hpcda.parallel.communicator import Communicator
 from hpcda.process import cores, deadline, stop_signal
-from hpcda.storage.checkpoints import Checkpoints, DamagedCheckpoint, Snapshot
-from hpcda.storage.folder import RunFolder
-from hpcda.storage.journal import Journal, Piece
-from hpcda.storage.results import Header, write_results
+from hpcda.settings.resuming import refuse_changes
 from hpcda.timing import PHASES
 
 #: Called on the root after each cycle, with the cycles done, their total, and the latest scores.

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hpcda.diagnostics.scores import describe
+from hpcda.experiment.scoring.scores import describe
+from hpcda.files.journal import Piece
 from hpcda.parallel.ensemble import Ensemble
-from hpcda.storage.journal import Piece
 
 
 class Smoother:

@@ -12,18 +12,18 @@ import numpy as np
 
 from hpcda.errors import InputError
 from hpcda.experiment.assembly import System
-from hpcda.experiment.settings import LONGEST_WINDOW
-from hpcda.experiment.sharing import shared
 from hpcda.numerics.random import Draw
 from hpcda.observations.errors import Errors, Law
 from hpcda.observations.network import Network
 from hpcda.observations.observations import Observations
 from hpcda.observations.records import Fate, Origins, Records
 from hpcda.parallel.communicator import Communicator
+from hpcda.parallel.sharing import shared
+from hpcda.settings.tables import LONGEST_WINDOW
 from hpcda.types import Array
 
 if TYPE_CHECKING:
-    from hpcda.observations.readers.reading import Reading
+    from hpcda.files.readers.reading import Reading
 
 
 @dataclass(frozen=True)
@@ -168,7 +168,7 @@ class Files(Source):
 
 def _read(system: System) -> "tuple[str, Reading]":
     """A name for the files in messages, and their observations."""
-    from hpcda.observations.readers.reading import read_files
+    from hpcda.files.readers.reading import read_files
 
     name, options, dynamics = system.experiment.name, system.settings.observations, system.dynamics
     paths = _paths(system)

@@ -6,14 +6,14 @@ import numpy as np
 
 from hpcda.errors import InputError, suggest
 from hpcda.experiment.assembly import System
-from hpcda.experiment.loading import blaming
+from hpcda.files.states import States, open_states
 from hpcda.models.base import Model, grid_of
 from hpcda.numerics.random import Draw
 from hpcda.numerics.regrid import regrid
 from hpcda.parallel.communicator import Communicator
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.parallel.layout import Layout
-from hpcda.storage.states import States, open_states
+from hpcda.settings.loading import blaming
 from hpcda.types import Array, IntArray
 
 _ONE = np.zeros(1, np.int64)

@@ -7,17 +7,17 @@ import numpy as np
 
 from hpcda.errors import CycleError, InputError, suggest
 from hpcda.experiment.assembly import System
-from hpcda.experiment.loading import blaming
 from hpcda.experiment.sources import Batch, Source
 from hpcda.experiment.starting import Start, failure_of
+from hpcda.files.readers.table import plain
 from hpcda.models.base import grid_of
 from hpcda.numerics.random import Draw
 from hpcda.numerics.regrid import refinement, regrid
 from hpcda.observations.network import Network, mesh
 from hpcda.observations.observations import Observations
-from hpcda.observations.readers.table import plain
 from hpcda.observations.records import Fate, Records
 from hpcda.parallel.communicator import Communicator
+from hpcda.settings.loading import blaming
 from hpcda.types import Array, IntArray
 
 _ONE = np.zeros(1, np.int64)

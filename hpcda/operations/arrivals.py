@@ -9,14 +9,14 @@ import numpy as np
 
 from hpcda.errors import InputError
 from hpcda.experiment.assembly import System
-from hpcda.observations.readers.ordering import rounded
+from hpcda.files.readers.ordering import rounded
 from hpcda.observations.records import Fate, Origins, Records
 from hpcda.operations.patterns import Pattern
 from hpcda.operations.schedule import Schedule
 from hpcda.types import Array
 
 if TYPE_CHECKING:
-    from hpcda.observations.readers.reading import Part, Reading
+    from hpcda.files.readers.reading import Part, Reading
 
 
 class WindowRefused(InputError):
@@ -74,7 +74,7 @@ class Arrivals:
     def preview(self, most: int) -> "tuple[Reading, int]":
         """The first and last of the files that are there now, `most` in all; and how many are not
         read. A bad file draws a warning, since its window may be closed, unless all are bad."""
-        from hpcda.observations.readers.reading import merge, name_warnings, read_part
+        from hpcda.files.readers.reading import merge, name_warnings, read_part
 
         options, dynamics = self._system.settings.observations, self._system.dynamics
         found = {path: None for pattern in self._schedule.patterns for path in pattern.existing()}
@@ -95,7 +95,7 @@ class Arrivals:
         return replace(reading, warnings=warnings), unread
 
     def _read(self, window: int, seen_before: dict[str, int]) -> Arrival:
-        from hpcda.observations.readers.reading import name_warnings
+        from hpcda.files.readers.reading import name_warnings
 
         missing, last = self.missing(window), window * self._schedule.steps
         first = last - self._schedule.steps + 1 if window > 1 else 0
@@ -139,7 +139,7 @@ class Arrivals:
 
         Of each part's rows at the step before, the latest `tardy` ones go to the `first`.
         """
-        from hpcda.observations.readers.reading import merge
+        from hpcda.files.readers.reading import merge
 
         options, dynamics = self._system.settings.observations, self._system.dynamics
         reading = merge(parts, options, dynamics.grid, dynamics.clock)
@@ -165,7 +165,7 @@ class Arrivals:
 
         A file that is not `required` is passed over if it is bad: its own window will say so.
         """
-        from hpcda.observations.readers.reading import read_part
+        from hpcda.files.readers.reading import read_part
 
         options, dynamics = self._system.settings.observations, self._system.dynamics
         try:

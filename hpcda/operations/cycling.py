@@ -11,11 +11,10 @@ from typing import Any
 from hpcda.errors import CycleError, InputError
 from hpcda.experiment.assembly import System, assemble
 from hpcda.experiment.driver import holding, prepare_with, salvaging
-from hpcda.experiment.loading import Description, blaming, load
 from hpcda.experiment.result import Result
 from hpcda.experiment.session import Progress, Session
-from hpcda.experiment.sharing import shared
 from hpcda.experiment.starting import Start
+from hpcda.files.folder import RunFolder
 from hpcda.operations.arrivals import Arrivals, WindowRefused
 from hpcda.operations.patterns import patterns_of
 from hpcda.operations.products import Products
@@ -23,8 +22,9 @@ from hpcda.operations.schedule import Schedule, Time
 from hpcda.operations.windows import FileWindows, TwinWindows, Windows
 from hpcda.parallel.communicator import connect
 from hpcda.parallel.failure import guard
+from hpcda.parallel.sharing import shared
 from hpcda.process import catching_signals, one_thread
-from hpcda.storage.folder import RunFolder
+from hpcda.settings.loading import Description, blaming, load
 
 _POLL = 0.5  # seconds
 _MOST_WARNINGS = 10  # about files, in one call

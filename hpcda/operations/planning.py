@@ -7,14 +7,14 @@ import numpy as np
 from hpcda.errors import InputError
 from hpcda.experiment.assembly import System
 from hpcda.experiment.driver import prepare, refuse_existing
-from hpcda.experiment.loading import blaming
 from hpcda.experiment.starting import Start
+from hpcda.files.folder import RunFolder
 from hpcda.models import MODELS
 from hpcda.models.conformance import Doubt, check_model
 from hpcda.operations.cycling import prepare_cycling
 from hpcda.operations.patterns import patterns_of
 from hpcda.operations.schedule import Schedule
-from hpcda.storage.folder import RunFolder
+from hpcda.settings.loading import blaming
 
 MOST_JOBS = 1000
 

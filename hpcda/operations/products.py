@@ -5,19 +5,19 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcda.diagnostics import scores
 from hpcda.errors import CycleError, InputError
 from hpcda.experiment import members
+from hpcda.experiment.scoring import scores
 from hpcda.experiment.session import Session
 from hpcda.experiment.sources import Batch
+from hpcda.files.ensembles import read_ensemble, write_ensemble
+from hpcda.files.sharing import refresh
+from hpcda.files.writing import remove_leftovers, writing
 from hpcda.filters.window import Window
 from hpcda.models.base import provides
 from hpcda.observations.records import Fate
 from hpcda.operations.schedule import Schedule
 from hpcda.parallel.ensemble import Ensemble
-from hpcda.storage.ensembles import read_ensemble, write_ensemble
-from hpcda.storage.files import remove_leftovers, writing
-from hpcda.storage.sharing import refresh
 from hpcda.types import Array
 
 

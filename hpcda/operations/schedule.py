@@ -14,13 +14,13 @@ import numpy as np
 
 from hpcda.errors import InputError
 from hpcda.experiment.assembly import System
-from hpcda.experiment.settings import LONGEST_WINDOW
-from hpcda.experiment.validation import construct
-from hpcda.observations.readers import calendars
-from hpcda.observations.readers.dates import naive_utc, read_date
-from hpcda.observations.readers.zones import chosen_zone, to_utc
+from hpcda.files.readers import calendars
+from hpcda.files.readers.dates import naive_utc, read_date
+from hpcda.files.readers.zones import chosen_zone, to_utc
 from hpcda.operations.durations import seconds_in, spelled
 from hpcda.operations.patterns import patterns_of
+from hpcda.settings.tables import LONGEST_WINDOW
+from hpcda.settings.validation import construct
 from hpcda.types import Count, NonNegative, Positive
 
 MOST_WINDOWS = 10**7

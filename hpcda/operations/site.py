@@ -65,8 +65,8 @@ class Site:
 
 def load_site(path: Path | None = None, overrides: Mapping[str, Any] | None = None) -> Site:
     """From `path`, $HPCDA_SITE, ./site.toml or ~/.config/hpcda/site.toml: the first there is."""
-    from hpcda.experiment.loading import blaming
-    from hpcda.experiment.validation import construct, respell
+    from hpcda.settings.loading import blaming
+    from hpcda.settings.validation import construct, respell
     from hpcda.text import read_toml
 
     usual = map(os.path.expanduser, ("site.toml", "~/.config/hpcda/site.toml"))

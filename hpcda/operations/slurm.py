@@ -13,8 +13,8 @@ from pathlib import Path
 import jinja2
 
 from hpcda.errors import InputError, RunError
+from hpcda.files.writing import write_atomically
 from hpcda.operations.site import Site, Usual, own_mpirun
-from hpcda.storage.files import write_atomically
 
 _PATIENCE = 120.0  # seconds for sbatch to answer
 

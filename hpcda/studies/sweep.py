@@ -11,11 +11,11 @@ from typing import Any
 from hpcda.errors import CycleError, InputError
 from hpcda.experiment.assembly import assemble
 from hpcda.experiment.driver import prepare, run
-from hpcda.experiment.loading import Description, load
 from hpcda.experiment.session import Progress
-from hpcda.experiment.settings import Experiment
 from hpcda.parallel.communicator import Communicator, connect
 from hpcda.parallel.failure import guard
+from hpcda.settings.loading import Description, load
+from hpcda.settings.tables import Experiment
 from hpcda.studies.tasks import spread
 
 MOST_RUNS = 100_000

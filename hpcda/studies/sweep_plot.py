@@ -6,7 +6,7 @@ from pathlib import Path
 import matplotlib
 from matplotlib.figure import Figure
 
-from hpcda.storage.files import replacing
+from hpcda.files.writing import replacing
 from hpcda.studies.tables import Rows, label
 
 _MOST_LABELS = 16

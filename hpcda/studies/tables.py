@@ -11,7 +11,7 @@ from typing import Any
 from tabulate import tabulate
 
 from hpcda.errors import InputError
-from hpcda.storage.files import output_folder, write_atomically
+from hpcda.files.writing import output_folder, write_atomically
 
 Rows = Sequence[Mapping[str, Any]]
 

@@ -7,7 +7,7 @@ import netCDF4
 import pytest
 
 from hpcda.cli.main import COMMANDS, main
-from hpcda.experiment.presets import PRESETS
+from hpcda.settings.presets import PRESETS
 
 SHORT = ["lorenz96-ewpf", "--set", "cycles=3"]
 

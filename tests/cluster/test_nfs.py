@@ -24,7 +24,7 @@ import h5py
 import numpy as np
 from mpi4py import MPI
 import hpcda
-from hpcda.storage.results import open_raw
+from hpcda.files.results import open_raw
 
 world = MPI.COMM_WORLD
 first, second = (world.Split(0, order) for order in (world.rank, -world.rank))

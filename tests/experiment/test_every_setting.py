@@ -8,11 +8,11 @@ import pytest
 import hpcda
 from hpcda.experiment.assembly import assemble
 from hpcda.experiment.driver import prepare
-from hpcda.experiment.loading import load
-from hpcda.experiment.presets import PRESETS
 from hpcda.filters import FILTERS, TIED_FILTERS
 from hpcda.models import MODELS
 from hpcda.operations.cycling import prepare_cycling
+from hpcda.settings.loading import load
+from hpcda.settings.presets import PRESETS
 from tests.cases import PLACEMENT, ring
 from tests.experiment import walk
 

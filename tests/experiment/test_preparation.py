@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 import hpcda
-from hpcda.diagnostics.health import Health
 from hpcda.experiment.assembly import assemble
 from hpcda.experiment.driver import prepare
-from hpcda.experiment.loading import load
+from hpcda.experiment.scoring.health import Health
 from hpcda.experiment.starting import Start
 from hpcda.experiment.twin import Twin
 from hpcda.observations.records import Fate
 from hpcda.parallel.communicator import connect
+from hpcda.settings.loading import load
 from tests.cases import ring
 
 WIND = {

@@ -12,10 +12,10 @@ import h5py
 import pytest
 
 import hpcda
+from hpcda.files.results import load_results
 from hpcda.operations.cycling import cycle
 from hpcda.parallel.launcher import misfit
 from hpcda.process import THREAD_SETTINGS
-from hpcda.storage.results import load_results
 from tests.cases import ring, science
 from tests.launching import (
     MPIRUN,

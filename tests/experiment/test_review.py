@@ -7,8 +7,8 @@ import pytest
 import hpcda
 from hpcda.experiment.assembly import assemble
 from hpcda.experiment.driver import prepare
-from hpcda.experiment.loading import load
-from hpcda.experiment.resuming import refuse_changes
+from hpcda.settings.loading import load
+from hpcda.settings.resuming import refuse_changes
 from tests.cases import ring, vortices
 
 

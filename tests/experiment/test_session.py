@@ -9,10 +9,10 @@ import time
 import pytest
 
 import hpcda
-from hpcda.experiment.resuming import changed
+from hpcda.files import journal
+from hpcda.files.results import load_results
 from hpcda.operations.cycling import cycle
-from hpcda.storage import journal
-from hpcda.storage.results import load_results
+from hpcda.settings.resuming import changed
 from tests.cases import ring, science
 from tests.launching import contents, digest, summary
 

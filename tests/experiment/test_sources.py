@@ -8,8 +8,8 @@ import pytest
 import hpcda
 from hpcda.errors import CycleError, InputError
 from hpcda.experiment.assembly import assemble
-from hpcda.experiment.loading import load
 from hpcda.experiment.sources import Files
+from hpcda.settings.loading import load
 from tests.cases import ring, science
 
 

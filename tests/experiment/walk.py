@@ -12,11 +12,11 @@ from pathlib import Path
 import numpy as np
 import xarray
 
-from hpcda.experiment.plugins import find
-from hpcda.experiment.settings import ParameterSettings, Settings
 from hpcda.filters import FILTERS, TIED_FILTERS
 from hpcda.models import MODELS
 from hpcda.operations.schedule import CyclingSettings
+from hpcda.settings.plugins import find
+from hpcda.settings.tables import ParameterSettings, Settings
 
 #: Keys that no single short run can show, and what tests them.
 ELSEWHERE = {

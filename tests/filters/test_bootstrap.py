@@ -3,11 +3,11 @@ import pytest
 
 import hpcda
 from hpcda.experiment.assembly import assemble
-from hpcda.experiment.loading import load
 from hpcda.experiment.starting import Start
 from hpcda.filters.particle.jitter import resample_with_jitter
 from hpcda.filters.window import Window
 from hpcda.parallel.communicator import connect
+from hpcda.settings.loading import load
 from tests.cases import ring
 
 

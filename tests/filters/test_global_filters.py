@@ -8,7 +8,6 @@ from scipy.stats import norm
 
 import hpcda
 from hpcda.experiment.assembly import assemble
-from hpcda.experiment.loading import load
 from hpcda.experiment.starting import Start
 from hpcda.filters.kalman import enkf
 from hpcda.filters.kalman.rhf import rank_histogram_update
@@ -19,6 +18,7 @@ from hpcda.models.lorenz96 import Lorenz96
 from hpcda.numerics.correlation import gaspari_cohn
 from hpcda.observations.network import Network
 from hpcda.parallel.communicator import connect
+from hpcda.settings.loading import load
 from tests import kalman
 from tests.cases import ring, vortices
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import hpcda
-from hpcda.diagnostics.systems import front_errors
 from hpcda.errors import InputError
+from hpcda.report.systems import front_errors
 from tests.cases import ring
 
 SMALL = {"cycles": 4, "ensemble.size": 20}

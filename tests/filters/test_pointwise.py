@@ -3,8 +3,8 @@ import pytest
 from scipy.signal import lfilter
 
 import hpcda
-from hpcda.diagnostics.systems import best_smoother_error, sonic_series
 from hpcda.errors import InputError
+from hpcda.report.systems import best_smoother_error, sonic_series
 from tests.cases import ring
 
 RECORD = "TOA5_6843.ts_Above_2012_06_07_1245.dat"

@@ -7,10 +7,11 @@ import pytest
 
 import hpcda
 from hpcda.errors import CycleError
+from hpcda.filters.core import kalman_update
 from hpcda.filters.kalman import enkf
 from hpcda.filters.kalman.etkf import ETKF
 from hpcda.filters.kalman.rhf import RHF
-from hpcda.filters.local import kalman_update, letkf
+from hpcda.filters.local import letkf
 from hpcda.filters.local.hybrid import Hybrid
 from hpcda.numerics.grid import Grid
 from tests.filters.local.scenes import analysed, observed, tapers

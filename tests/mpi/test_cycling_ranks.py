@@ -2,8 +2,8 @@ import pytest
 import xarray
 
 import hpcda
+from hpcda.files import ensembles
 from hpcda.operations.cycling import cycle
-from hpcda.storage import ensembles
 from tests.cases import ring, science
 
 pytestmark = pytest.mark.mpi(min_size=3)

@@ -1,7 +1,7 @@
 import pytest
 
 import hpcda
-from hpcda.experiment.loading import load
+from hpcda.settings.loading import load
 from hpcda.studies.scaling.projection import Network, project
 from hpcda.studies.scaling.schedule import Schedule
 from hpcda.studies.scaling.trace import record

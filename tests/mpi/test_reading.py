@@ -4,10 +4,10 @@ import pytest
 
 from hpcda.errors import InputError
 from hpcda.experiment.assembly import assemble
-from hpcda.experiment.loading import load
 from hpcda.experiment.sources import Files
-from hpcda.observations.readers import reading
+from hpcda.files.readers import reading
 from hpcda.parallel.communicator import connect
+from hpcda.settings.loading import load
 
 
 def system_of(path):

@@ -9,12 +9,12 @@ import pytest
 
 import hpcda
 from hpcda.experiment.assembly import assemble
-from hpcda.experiment.loading import load
-from hpcda.observations.readers import reading
+from hpcda.files.readers import reading
 from hpcda.observations.records import Fate
 from hpcda.operations.arrivals import Arrivals, WindowRefused
 from hpcda.operations.cycling import cycle, prepare_cycling
 from hpcda.operations.windows import FileWindows
+from hpcda.settings.loading import load
 
 START = datetime(2024, 1, 1)
 

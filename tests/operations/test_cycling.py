@@ -10,10 +10,10 @@ import xarray
 
 import hpcda
 from hpcda.cli.main import main
-from hpcda.diagnostics.report import Run, styled
-from hpcda.diagnostics.report.forecasts import Forecasts
 from hpcda.experiment.loop import Loop
 from hpcda.operations.cycling import cycle
+from hpcda.report import Run, styled
+from hpcda.report.forecasts import Forecasts
 from tests.cases import ring, science
 from tests.launching import contents, summary
 

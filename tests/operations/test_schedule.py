@@ -4,9 +4,9 @@ import pytest
 
 from hpcda.errors import InputError
 from hpcda.experiment.assembly import assemble
-from hpcda.experiment.loading import load
 from hpcda.operations.arrivals import Arrivals
 from hpcda.operations.cycling import is_cycling, prepare_cycling
+from hpcda.settings.loading import load
 from tests.cases import ring
 
 DATED = {

@@ -12,9 +12,9 @@ from pathlib import Path
 
 import pytest
 
+from hpcda.files.results import load_results
 from hpcda.operations.cycling import cycle
 from hpcda.parallel.launcher import library_version, srun_plugin
-from hpcda.storage.results import load_results
 from tests.launching import (
     HPCDA,
     await_,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpcda.filters.local import inflation
+from hpcda.filters.core import inflation
 from hpcda.filters.local.region import Neighbourhood, Reach
 from hpcda.filters.window import Window
 from hpcda.numerics import rows

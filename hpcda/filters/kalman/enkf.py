@@ -7,6 +7,7 @@ import numpy as np
 
 from hpcda.errors import InputError
 from hpcda.filters.base import Filter
+from hpcda.filters.core import extreme
 from hpcda.filters.kalman.defaults import default_radius, inflation_factor, widen_if_lost
 from hpcda.filters.kalman.ensemble_gain import (
     DENSE_LIMIT,
@@ -15,7 +16,6 @@ from hpcda.filters.kalman.ensemble_gain import (
     is_wide,
     require_digits,
 )
-from hpcda.filters.local import extreme
 from hpcda.filters.local.region import KEPT_PAIRS, Reach, localised
 from hpcda.filters.window import Dynamics, Window
 from hpcda.numerics import rows

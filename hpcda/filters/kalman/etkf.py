@@ -7,9 +7,9 @@ from typing import ClassVar
 import numpy as np
 
 from hpcda.filters.base import Filter
-from hpcda.filters.local import inflation
+from hpcda.filters.core import inflation
+from hpcda.filters.core.likelihood import Gaussians, linearised
 from hpcda.filters.local.letkf import Split, kalman_only, update
-from hpcda.filters.local.likelihood import Gaussians, linearised
 from hpcda.filters.local.region import Patch
 from hpcda.filters.window import Window
 from hpcda.numerics import rows

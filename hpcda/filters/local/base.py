@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from hpcda.filters.base import Filter
-from hpcda.filters.local import inflation
+from hpcda.filters.core import inflation
 from hpcda.filters.local.region import KEPT_PAIRS, Patch, Region
 from hpcda.filters.window import Window
 from hpcda.types import Array

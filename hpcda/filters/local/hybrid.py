@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
+from hpcda.filters.core.likelihood import moment_matched
+from hpcda.filters.core.particle_update import bearable_power, normalised, skewness
 from hpcda.filters.local.base import LocalFilter
 from hpcda.filters.local.letkf import Split, kalman_only, update_region
-from hpcda.filters.local.likelihood import moment_matched
-from hpcda.filters.local.particle_update import bearable_power, normalised, skewness
 from hpcda.filters.local.region import Patch, Reach, localised
 from hpcda.filters.window import Window
 from hpcda.parallel.ensemble import Ensemble

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcda.filters.local import extreme, inflation
+from hpcda.filters.core import extreme, inflation
+from hpcda.filters.core.kalman_update import kalman_update
+from hpcda.filters.core.likelihood import Gaussians, linearised
+from hpcda.filters.core.particle_update import second_order_transform
 from hpcda.filters.local.base import LocalFilter, each_patch
-from hpcda.filters.local.kalman_update import kalman_update
-from hpcda.filters.local.likelihood import Gaussians, linearised
-from hpcda.filters.local.particle_update import second_order_transform
 from hpcda.filters.local.region import Patch, Reach, Region, localised
 from hpcda.filters.window import Window
 from hpcda.parallel.ensemble import Ensemble

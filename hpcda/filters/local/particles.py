@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcda.filters.local import inflation
+from hpcda.filters.core import inflation
+from hpcda.filters.core.likelihood import moment_matched
+from hpcda.filters.core.particle_update import bearable_power, normalised
 from hpcda.filters.local.base import LocalFilter, each_patch
-from hpcda.filters.local.likelihood import moment_matched
-from hpcda.filters.local.particle_update import bearable_power, normalised
 from hpcda.filters.local.region import Patch, Reach, Region, localised
 from hpcda.filters.window import Window
 from hpcda.numerics.jit import kernel

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from hpcda.storage.files import replacing
+from hpcda.files.writing import replacing
 from hpcda.studies.feasibility.verdict import power_of_ten
 from hpcda.studies.tables import as_text
 

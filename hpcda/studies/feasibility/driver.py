@@ -7,15 +7,13 @@ from typing import Any, get_args
 
 import numpy as np
 
-from hpcda.diagnostics.feasibility.spectrum import FEWEST_MEMBERS
 from hpcda.errors import InputError, suggest
 from hpcda.experiment.assembly import System, assemble
 from hpcda.experiment.driver import prepare, run
-from hpcda.experiment.loading import Description, load
 from hpcda.experiment.session import Progress
-from hpcda.experiment.settings import Experiment
 from hpcda.experiment.sources import Files
 from hpcda.experiment.twin import network_of
+from hpcda.files.states import open_states
 from hpcda.filters.window import Window
 from hpcda.observations.observations import Observations
 from hpcda.observations.operators import identity
@@ -25,9 +23,11 @@ from hpcda.parallel.ensemble import Ensemble
 from hpcda.parallel.failure import guard
 from hpcda.parallel.layout import Layout
 from hpcda.process import one_thread
-from hpcda.storage.states import open_states
+from hpcda.settings.loading import Description, load
+from hpcda.settings.tables import Experiment
 from hpcda.studies.feasibility.forecasts import NoiseEstimate
 from hpcda.studies.feasibility.probe import Probe, Survey
+from hpcda.studies.feasibility.spectrum import FEWEST_MEMBERS
 from hpcda.studies.feasibility.summary import Estimator, summarise
 from hpcda.studies.feasibility.verdict import judge
 from hpcda.studies.sweep import quiet

@@ -6,12 +6,12 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from hpcda.diagnostics.feasibility.spectrum import Solve
 from hpcda.filters.window import Window
 from hpcda.numerics import rows
 from hpcda.numerics.random import Streams
 from hpcda.observations.gain import make_gain
 from hpcda.parallel.ensemble import Ensemble
+from hpcda.studies.feasibility.spectrum import Solve
 from hpcda.types import Array
 
 #: Slivinski and Snyder's Q̃, Qⁱ, and the mean of the Qⁱ.

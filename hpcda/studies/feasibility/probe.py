@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcda.diagnostics.feasibility import spectrum, weights
-from hpcda.diagnostics.feasibility.local import local_spectra
 from hpcda.errors import InputError
 from hpcda.filters.base import Filter
 from hpcda.filters.window import Dynamics, Window
 from hpcda.numerics import rows
 from hpcda.parallel.ensemble import Ensemble
-from hpcda.studies.feasibility import forecasts
+from hpcda.studies.feasibility import forecasts, spectrum, weights
+from hpcda.studies.feasibility.local import local_spectra
 from hpcda.types import Array
 
 _CENTRES = 48  # places at which the local spectra are taken, over all samples

@@ -5,12 +5,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from hpcda.diagnostics.feasibility import weights
-from hpcda.diagnostics.feasibility.local import radii
-from hpcda.diagnostics.feasibility.spectrum import Spectrum, tau2
-from hpcda.diagnostics.feasibility.weights import WeightLaw
 from hpcda.numerics.grid import Grid
+from hpcda.studies.feasibility import weights
+from hpcda.studies.feasibility.local import radii
 from hpcda.studies.feasibility.probe import Proposal, Survey
+from hpcda.studies.feasibility.spectrum import Spectrum, tau2
+from hpcda.studies.feasibility.weights import WeightLaw
 from hpcda.types import Array
 
 Estimator = Literal["gram", "eigenvalues", "diagonal"]

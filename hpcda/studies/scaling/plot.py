@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hpcda.storage.files import replacing
+from hpcda.files.writing import replacing
 from hpcda.studies.scaling.study import Row
 from hpcda.timing import PHASES
 

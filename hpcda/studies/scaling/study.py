@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from hpcda.errors import InputError
-from hpcda.experiment.settings import Experiment
-from hpcda.storage.results import open_raw
+from hpcda.files.results import open_raw
+from hpcda.settings.tables import Experiment
 from hpcda.studies.scaling.projection import MOST_RANKS, Network, project
 from hpcda.studies.scaling.schedule import Schedule
 from hpcda.studies.scaling.trace import record

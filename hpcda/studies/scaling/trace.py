@@ -10,9 +10,9 @@ import numpy as np
 from hpcda.experiment.assembly import assemble
 from hpcda.experiment.driver import prepare
 from hpcda.experiment.session import Session
-from hpcda.experiment.settings import Experiment
 from hpcda.parallel.communicator import Communicator, connect
 from hpcda.process import one_thread
+from hpcda.settings.tables import Experiment
 from hpcda.studies.sweep import quiet
 from hpcda.timing import PHASES, Timer
 

@@ -5,10 +5,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import hpcda
-from hpcda.filters.local import likelihood
+from hpcda.filters.core import likelihood
+from hpcda.filters.core.particle_update import bearable_power, second_order_transform, skewness
 from hpcda.filters.local.hybrid import Hybrid
 from hpcda.filters.local.letkf import LETKF
-from hpcda.filters.local.particle_update import bearable_power, second_order_transform, skewness
 from hpcda.observations.operators import OPERATORS
 from tests.filters.local.scenes import POINT, RING, analysed, observed, scene
 

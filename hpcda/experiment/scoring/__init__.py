@@ -1,0 +1,1 @@
+"""An ensemble's statistics, its scores, and warnings about its health."""

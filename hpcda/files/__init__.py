@@ -1,0 +1,1 @@
+"""All reading and writing: observations, start files, results and checkpoints."""

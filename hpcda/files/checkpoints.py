@@ -1,0 +1,196 @@
+"""Checkpoints: a folder of checksummed files that one rename makes visible.
+
+Members are stored in the order of their ids, so any number of ranks can read them back.
+"""
+
+import json
+import shutil
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcda.errors import HpcdaError, InputError
+from hpcda.files.sharing import cross_check, eventually, refresh
+from hpcda.files.writing import FORMAT_VERSION, aside_of, discard, pack, sync, unpack, writing
+from hpcda.numerics.grid import Grid
+from hpcda.numerics.weights import Weights
+from hpcda.parallel.communicator import Communicator
+from hpcda.parallel.ensemble import Ensemble
+from hpcda.parallel.layout import Layout
+from hpcda.types import Array
+
+_FILE_SIZE = 2**25  # bytes of members in one file, which is read and written whole
+_CARRIED, _EXTRA = "carried.", "extra."
+
+
+class DamagedCheckpoint(HpcdaError):
+    """A file of a checkpoint is missing, cut short or altered."""
+
+
+@dataclass
+class Snapshot:
+    """All that a run needs to go on. `arrays` and `facts` (JSON) are alike on all ranks."""
+
+    cycles: int
+    ensemble: Ensemble
+    arrays: dict[str, Array]
+    facts: dict[str, Any]
+
+
+class Checkpoints:
+    """The checkpoints in one folder. All methods but `found` are collective."""
+
+    def __init__(self, folder: Path, comm: Communicator) -> None:
+        self.folder, self.comm = folder, comm
+
+    def found(self) -> list[Path]:
+        """Oldest first."""
+        refresh(self.folder)
+        return sorted(self.folder.glob("cycle-" + "[0-9]" * 9))
+
+    def save(self, snapshot: Snapshot, keep: int = 2) -> None:
+        """Write a checkpoint and read it back. Only then do all but the newest `keep` go."""
+        comm, ensemble = self.comm, snapshot.ensemble
+        final = self.folder / f"cycle-{snapshot.cycles:09d}"
+        # Only the name travels, since each host may mount the folder at a place of its own.
+        aside = self.folder / comm.on_root(lambda: _make_aside(final).name)
+
+        even = Layout.even(comm, ensemble.size)
+        held = {"states": ensemble.states, "parameters": ensemble.parameters}
+        held |= {_CARRIED + name: values for name, values in ensemble.carried.items()}
+        held = {name: ensemble.layout.relocate(values, even) for name, values in held.items()}
+        files: dict[str, int] = {}
+        try:
+            with comm.together(), writing(final):
+                eventually(aside, aside.is_dir)
+                count = max(_FILE_SIZE // max(sum(v[:1].nbytes for v in held.values()), 1), 1)
+                for row in range(0, len(even.ids), count):
+                    ids = even.ids[row : row + count]
+                    part = {name: values[row : row + count] for name, values in held.items()}
+                    files |= _write(aside / f"members-{ids[0]}-{ids[-1] + 1}.h5", pack(part))
+                if comm.is_root:
+                    files |= _write(aside / "shared.h5", pack(_shared(snapshot)))
+            files = cross_check(comm, aside, files)
+            comm.on_root(lambda: self._commit(aside, final, snapshot, files, keep))
+        except HpcdaError:
+            if comm.is_root:  # give the space back
+                shutil.rmtree(aside, ignore_errors=True)
+            raise
+
+    def load(self, path: Path, grid: Grid, vet: Callable[[int, dict[str, Any]], None]) -> Snapshot:
+        """Read one checkpoint. `vet` sees its cycles and facts first, and may refuse them."""
+        comm = self.comm
+        refresh(path)
+        manifest = comm.on_root(lambda: _manifest(path))
+        vet(manifest["cycles"], manifest["facts"])
+        files, size = manifest["files"], manifest["size"]
+        layout = Layout.even(comm, size)
+        with comm.together():
+            shared = _read(path / "shared.h5", files)
+            held = _read_members(path, files, layout.ids)
+        if manifest["ranks"] == comm.size:  # as they were, so that the same particles migrate
+            even, layout = layout, Layout(comm, shared["owners"])
+            held = {name: even.relocate(values, layout) for name, values in held.items()}
+        ensemble = Ensemble(layout, grid, held["states"], held["parameters"])
+        ensemble.carried = _under(_CARRIED, held)
+        ensemble.weights = Weights(shared["log_weights"], shared["weights"], *manifest["weights"])
+        return Snapshot(manifest["cycles"], ensemble, _under(_EXTRA, shared), manifest["facts"])
+
+    def _commit(
+        self, aside: Path, final: Path, snapshot: Snapshot, files: dict[str, int], keep: int
+    ) -> None:
+        weights = snapshot.ensemble.weights
+        content = {
+            "cycles": snapshot.cycles,
+            "size": snapshot.ensemble.size,
+            "ranks": self.comm.size,
+            "weights": [weights.effective_size, weights.largest, weights.equal],
+            "files": files,
+            "facts": snapshot.facts,
+        }
+        manifest = {"format_version": FORMAT_VERSION, "crc": _crc(content), "content": content}
+        with writing(final):
+            _write(aside / "manifest.json", json.dumps(manifest, indent=1).encode())
+            sync(aside)
+            _manifest(aside)
+            for stale in self.found():  # only a damaged one can be as new as this
+                if stale >= final:
+                    discard(stale)
+            aside.rename(final)
+            sync(self.folder)
+            for old in self.found()[:-keep]:
+                discard(old)
+
+
+def _make_aside(final: Path) -> Path:
+    aside = aside_of(final)
+    with writing(final):
+        aside.mkdir(parents=True)
+    return aside
+
+
+def _shared(snapshot: Snapshot) -> dict[str, Array]:
+    weights = snapshot.ensemble.weights
+    return {
+        "owners": snapshot.ensemble.layout.owners,
+        "log_weights": weights.logs,
+        "weights": weights.values,
+        **{_EXTRA + name: array for name, array in snapshot.arrays.items()},
+    }
+
+
+def _under(prefix: str, arrays: dict[str, Array]) -> dict[str, Array]:
+    return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+
+
+def _crc(content: dict[str, Any]) -> int:
+    return zlib.crc32(json.dumps(content).encode())
+
+
+def _write(path: Path, content: bytes) -> dict[str, int]:
+    path.write_bytes(content)
+    sync(path)
+    return {path.name: zlib.crc32(content)}
+
+
+def _read(path: Path, files: dict[str, int]) -> dict[str, Array]:
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise DamagedCheckpoint(f"{path} cannot be read ({error.strerror})") from None
+    if zlib.crc32(content) != files[path.name]:
+        raise DamagedCheckpoint(f"{path} is cut short or altered")
+    return unpack(content)
+
+
+def _read_members(path: Path, files: dict[str, int], ids: Array) -> dict[str, Array]:
+    """The consecutive `ids`. A rank with none reads the first file, for the arrays' shapes."""
+    low, high = (int(ids[0]), int(ids[-1]) + 1) if len(ids) else (0, 0)
+    held: dict[str, Array] = {}
+    for name in files.keys() - {"shared.h5"}:
+        first, end = map(int, Path(name).stem.split("-")[1:])
+        if first < max(high, 1) and end > low:
+            start, stop = max(first, low), min(end, high)
+            for key, values in _read(path / name, files).items():
+                if key not in held:
+                    held[key] = np.empty((len(ids), *values.shape[1:]), values.dtype)
+                held[key][start - low : stop - low] = values[start - first : stop - first]
+    return dict(sorted(held.items()))
+
+
+def _manifest(path: Path) -> dict[str, Any]:
+    try:
+        manifest = json.loads((path / "manifest.json").read_bytes())
+        if manifest["format_version"] > FORMAT_VERSION:
+            raise InputError(f"{path} needs a newer hpcda.")
+        if manifest["crc"] == _crc(manifest["content"]):
+            return manifest["content"]
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError):
+        pass
+    raise DamagedCheckpoint(f"{path / 'manifest.json'} is missing, cut short or altered")

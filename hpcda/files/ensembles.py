@@ -1,0 +1,126 @@
+"""One time's whole ensemble as a netCDF file, passed through the root a few members at a time."""
+
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import h5netcdf
+import h5py
+import numpy as np
+
+from hpcda.errors import InputError
+from hpcda.files.results import Header, describe, open_raw, time_attributes, time_value
+from hpcda.files.transaction import creating
+from hpcda.files.writing import replacing
+from hpcda.numerics.grid import Grid
+from hpcda.numerics.weights import Weights
+from hpcda.parallel.communicator import Communicator
+from hpcda.parallel.ensemble import Ensemble
+from hpcda.parallel.layout import Layout, even_bounds
+from hpcda.types import Array
+
+_BATCH = 2**22  # numbers
+_LONG_NAMES = {
+    "mean": "ensemble mean",
+    "spread": "ensemble standard deviation",
+    "weights": "weights of the members",
+    "parameter_values": "estimated parameters of the members",
+}
+
+
+def write_ensemble(
+    path: Path,
+    ensemble: Ensemble,
+    header: Header,
+    steps: Mapping[str, int],
+    mean: Array,
+    std: Array,
+) -> None:
+    """Collective. `steps` gives the step of `time`, and of any other time to be named."""
+    comm, shape = ensemble.comm, ensemble.grid.state_shape
+    arrays = {
+        "mean": (header.state_axes, mean.reshape(shape), header.units),
+        "spread": (header.state_axes, std.reshape(shape), header.units),
+        "weights": (("member",), ensemble.weights.values, "1"),
+    }
+    if header.parameters:
+        values = ensemble.collect(ensemble.parameters)
+        arrays["parameter_values"] = (("member", "parameter"), values, "1")
+    batches = _on_root(ensemble)
+    with comm.together():
+        try:
+            if comm.is_root:
+                with (
+                    replacing(path) as aside,
+                    creating(aside) as stream,
+                    h5py.File(stream, "w", track_order=True) as raw,
+                ):
+                    _lay_out(raw, header, steps, arrays, ensemble.states.dtype)
+                    for first, states in batches:
+                        stream.check()
+                        raw["ensemble"][first : first + len(states)] = states
+                        raw["checksum"][first : first + len(states)] = _checksums(states)
+        finally:
+            for _ in batches:  # the others send, and a root that failed must still receive
+                pass
+
+
+def read_ensemble(path: Path, comm: Communicator, grid: Grid, size: int) -> Ensemble:
+    """Collective: each rank reads its share of the members, and checks it."""
+    layout, bounds = Layout.even(comm, size), even_bounds(size, comm.size)
+    mine = slice(bounds[comm.rank], bounds[comm.rank + 1])
+    with comm.together(), open_raw(path) as file:
+        try:
+            if file["ensemble"].shape != (size, *grid.state_shape):
+                raise InputError(f"{path} is another experiment's.")
+            states, weights = file["ensemble"][mine], file["weights"][...]
+            # Release 0.1.0 wrote no checksums.
+            checksums = file["checksum"][...] if "checksum" in file else np.zeros(0)
+            if len(checksums) and not np.array_equal(checksums[mine], _checksums(states)):
+                raise OSError("a member does not match its checksum")
+        except (OSError, KeyError) as error:
+            raise InputError(f"cannot read {path}: it is damaged ({error}).") from None
+    if len(set(comm.gather(zlib.crc32(checksums.tobytes() + weights.tobytes())))) > 1:
+        raise InputError(f"cannot read {path}: the hosts see different versions of it.")
+    ensemble = Ensemble(layout, grid, states)
+    with np.errstate(divide="ignore"):
+        ensemble.weights = Weights(np.log(weights), weights, 1 / (weights**2).sum(), weights.max())
+    return ensemble
+
+
+def _checksums(states: Array) -> Array:
+    return np.array([zlib.crc32(np.ascontiguousarray(state).data) for state in states], np.int64)
+
+
+def _lay_out(
+    raw: h5py.File,
+    header: Header,
+    steps: Mapping[str, int],
+    arrays: Mapping[str, tuple[tuple[str, ...], Array, str]],
+    precision: np.dtype,
+) -> None:
+    with h5netcdf.File(raw, "w") as file:
+        describe(file, header)
+        file.attrs["title"] = "hpcda ensemble"
+        file.dimensions["member"] = header.members
+        for name, step in steps.items():
+            time = file.create_variable(name, (), float, data=time_value(header.clock, step))
+            time.attrs.update(time_attributes(header) | {"standard_name": name})
+        members = file.create_variable("ensemble", ("member", *header.state_axes), precision)
+        members.attrs.update(long_name="members", units=header.units, coordinates=" ".join(steps))
+        checksum = file.create_variable("checksum", ("member",), np.int64)
+        checksum.attrs["long_name"] = "CRC-32 of each member's values"
+        for name, (axes, values, units) in arrays.items():
+            variable = file.create_variable(name, axes, data=values)
+            variable.attrs.update(long_name=_LONG_NAMES[name], units=units)
+
+
+def _on_root(ensemble: Ensemble) -> Iterator[tuple[int, Array]]:
+    """Collective: on the root, runs of consecutive members, each with its first id."""
+    comm, owners = ensemble.comm, ensemble.layout.owners
+    count = max(_BATCH // ensemble.grid.state_size, 1)
+    for first in range(0, ensemble.size, count):
+        part = Layout(comm, owners[first : first + count])
+        low, high = np.searchsorted(ensemble.ids, [first, first + count])
+        gathered = Layout(comm, np.zeros_like(part.owners))
+        yield first, part.relocate(ensemble.states[low:high], gathered)

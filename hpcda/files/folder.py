@@ -1,0 +1,154 @@
+"""A run's folder, and what lives where in it."""
+
+import itertools
+import json
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from hpcda.errors import InputError, RunError
+from hpcda.files.claim import Claim
+from hpcda.files.journal import Piece
+from hpcda.files.parts import Parts
+from hpcda.files.results import Header, open_raw, resize_results, write_results
+from hpcda.files.sharing import eventually, refresh
+from hpcda.files.transaction import Overlay, amending, creating, log_of, recover
+from hpcda.files.writing import (
+    discard,
+    output_folder,
+    remove_leftovers,
+    replacing,
+    write_atomically,
+    writing,
+)
+from hpcda.parallel.communicator import Communicator
+
+
+class RunFolder:
+    """For one rank to use at a time. Only a job that has taken the `claim` may write."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.results = path / "results.nc"
+        self.summary = path / "summary.json"
+        self.checkpoints = path / "checkpoints"
+        self.parts = Parts(path / "parts")
+        self.claim = Claim(path)
+
+    @contextmanager
+    def held(self, comm: Communicator) -> Iterator[None]:
+        """Collective: keep other jobs out, and show at once that all ranks can use the folder."""
+        try:
+            claim = self.path / comm.on_root(self._take)
+            with comm.together():
+                if not eventually(claim, claim.exists):
+                    raise InputError(
+                        f"rank {comm.rank}, on {os.uname().nodename}, does not see the same "
+                        f"{self.path} as rank 0. Choose an --out that all hosts share."
+                    )
+            yield
+        finally:
+            if comm.is_root:
+                if self.claim.taken:
+                    self.parts.remove_folder()
+                self.claim.release()
+
+    def _take(self) -> str:
+        """Claim the folder and tidy up after a killed job. Returns the name of the claim's file."""
+        refresh(self.path)
+        with output_folder(self.path):
+            self.claim.take()
+        for file in (self.results, self.summary, log_of(self.results)):
+            refresh(file)
+        recover(self.results)
+        with writing(self.path):
+            for file in (self.results, self.summary, log_of(self.results)):
+                remove_leftovers(self.path, file.name)
+            for folder in (self.checkpoints, self.parts.folder):
+                refresh(folder)
+                remove_leftovers(folder)
+        return self.claim.path.name
+
+    def holds_run(self) -> bool:
+        refresh(self.checkpoints)
+        return (
+            self.results.exists() or self.summary.exists() or any(self.checkpoints.glob("cycle-*"))
+        )
+
+    def clear(self) -> None:
+        """Remove a run's own files, and nothing else."""
+        with writing(self.path):
+            for file in (
+                self.summary,
+                self.path / "report.html",
+                *self.path.glob("lost-peer-*.txt"),
+            ):
+                file.unlink(missing_ok=True)
+            for checkpoint in sorted(self.checkpoints.glob("cycle-*")):
+                discard(checkpoint)
+            for file in (self.results, log_of(self.results)):
+                file.unlink(missing_ok=True)
+            self.parts.remove()
+
+    def stored_experiment(self) -> dict[str, Any]:
+        with open_raw(self.results) as file:
+            return json.loads(file.attrs["experiment"])
+
+    def stored_summary(self) -> dict[str, Any]:
+        """Empty if there is none that can be read."""
+        refresh(self.summary)
+        try:
+            summary = json.loads(self.summary.read_bytes())
+        except (OSError, ValueError):
+            return {}
+        return summary if isinstance(summary, dict) else {}
+
+    def stored_cycles(self) -> int:
+        if not self.results.exists():
+            return 0
+        with open_raw(self.results) as file:
+            return len(file["time"])
+
+    def rewind(self, lengths: Mapping[str, int]) -> None:
+        """Drop whatever is newer than the checkpoint at which the results had these `lengths`."""
+        cycles, stored = lengths["time"], self.stored_cycles()
+        if self.parts.reach(stored) < cycles:
+            raise InputError(
+                f"{self.path} has a checkpoint after {cycles} cycles, but results for only "
+                f"{self.parts.reach(stored)}. Put results.nc back, or use another --out."
+            )
+        with writing(self.path):
+            self.parts.keep_between(stored, cycles)
+            if stored > cycles:
+                self.summary.unlink(missing_ok=True)
+                with amending(self.results) as stream:
+                    resize_results(stream, lengths)
+
+    def publish(self, header: Header, lengths: Mapping[str, int], last: Iterable[Piece]) -> None:
+        """Add the parts, and then the `last` pieces, to `results.nc`."""
+        self.claim.confirm()
+        if (reach := self.parts.reach(self.stored_cycles())) < lengths["time"]:
+            raise RunError(
+                f"{self.parts.folder} lacks the results after cycle {reach}. Was a file removed "
+                "while the job ran?"
+            )
+        pieces = itertools.chain(self.parts.pieces(), last)
+        if self.results.exists():
+            with amending(self.results) as stream:
+                write_results(stream, header, lengths, _until_failure(pieces, stream), append=True)
+        else:
+            with replacing(self.results) as aside, creating(aside) as stream:
+                write_results(stream, header, lengths, _until_failure(pieces, stream))
+        with writing(self.path):
+            self.parts.remove()
+
+    def write_summary(self, summary: Mapping[str, Any]) -> None:
+        write_atomically(self.summary, (json.dumps(summary, indent=2) + "\n").encode())
+
+
+def _until_failure(pieces: Iterable[Piece], stream: Overlay) -> Iterator[Piece]:
+    for piece in pieces:
+        stream.check()
+        yield piece

@@ -1,0 +1,255 @@
+"""Dates as people write them.
+
+NumPy reads whole columns of ISO dates. Other forms are read here, because pandas guesses the order
+of day and month, and knows only one calendar.
+"""
+
+import re
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcda.errors import InputError
+from hpcda.files.readers.calendars import (
+    DAY,
+    GREGORIAN,
+    NO_TIME,
+    day_number,
+    ticks_of,
+)
+from hpcda.files.readers.numbers import MISSING
+from hpcda.files.readers.zones import to_utc
+from hpcda.types import Array, IntArray
+
+_MONTHS = "january february march april may june july august september october november december"
+MONTH = {
+    spelling: number
+    for number, name in enumerate(_MONTHS.split(), 1)
+    for spelling in (name, name[:3], name[:4])
+}
+_ZONE = r"(?: ?[(\[]?(?P<zone>(?:utc|gmt|z)? ?[+−-]\d[\d:]{0,7}|[a-z][\w/+-]*)[)\]]?)?"
+_ISO = re.compile(
+    r"(?i)(?P<year>\d{4})-?(?P<month>\d\d)-?(?P<day>\d\d)(?:[T _]?(?P<hour>\d\d)"
+    r"(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d(?:[.,]\d+)?))?)?"
+    rf"(?P<half>)(?! ?[ap]\.?m\b){_ZONE})?"
+)
+_STAMP = re.compile(r"(?a)(\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?)(Z|[+-]\d\d:\d\d)?")
+_WEEKDAY = re.compile(r"(?i)^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
+_CLOCK = re.compile(
+    r"(?i)(?:[ _]|(?<=\d)t)(?P<hour>\d\d?)(?::(?P<minute>\d\d?)(?::(?P<second>\d\d?(?:[.,]\d+)?))?"
+    rf"|(?= ?(?:[ap]\.?m|z|utc)))(?: ?(?P<half>[ap])\.?m\b\.?)?{_ZONE}$"
+)
+
+
+class Local(NamedTuple):
+    """A column's dates and times as the clock on the wall showed them."""
+
+    ticks: IntArray
+    #: The zone as written, or "": one for all rows, or one for each.
+    zones: Array | str = ""
+
+
+class Reading(NamedTuple):
+    """A cell's ticks if days come before months, and if months come first; and its zone."""
+
+    day_first: int | None = None
+    month_first: int | None = None
+    zone: str = ""
+
+
+def naive_utc(moment: datetime) -> datetime:
+    return moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
+
+
+def read_date(cell: str, calendar: str = GREGORIAN, form: str | None = None) -> Reading:
+    """What a cell could mean. `form` describes it in the codes of `strptime`."""
+    if form:
+        return _formatted(cell, form, calendar)
+    text = _WEEKDAY.sub("", " ".join(cell[:80].split()))
+    if clock := _ISO.fullmatch(text):
+        orders = [(clock["year"], clock["month"], clock["day"])]
+    else:
+        clock = _CLOCK.search(text)
+        orders = _orders(text[: clock.start() if clock else None].lower())
+    elapsed = _elapsed(clock) if clock and clock["hour"] else 0
+    if elapsed is None or not orders:
+        return Reading()
+
+    def ticks(year: str, month: str, day: str) -> int | None:
+        with suppress(ValueError):
+            days = day_number(int(year), MONTH.get(month) or int(month), int(day), calendar)
+            return None if days is None else days * DAY + elapsed
+        return None
+
+    meanings = [ticks(*order) for order in orders]
+    return Reading(meanings[0], meanings[-1], (clock and clock["zone"]) or "")
+
+
+def read_clock(cell: str) -> tuple[int, str] | None:
+    """The ticks since midnight, and the zone, of a time of day such as 06:30 or 6 PM EST."""
+    clock = _CLOCK.fullmatch(" " + " ".join(cell[:80].split()))
+    elapsed = _elapsed(clock) if clock else None
+    return (elapsed, clock["zone"] or "") if clock and elapsed is not None else None
+
+
+def parse_dates(cells: list[str], where: Callable[[int], str], form: str | None = None) -> Array:
+    """A column's dates, as datetime64[us] in UTC. Those that give no zone are in UTC."""
+    return to_utc(*parse_local(cells, where, form), where).view("datetime64[us]")
+
+
+def parse_local(
+    cells: Sequence[str] | Array,
+    where: Callable[[int], str],
+    form: str | None = None,
+    calendar: str = GREGORIAN,
+    heading: str = "",
+) -> Local:
+    """A column's dates. One order of day and month must fit all of them.
+
+    The `heading` may give that order, as "dd/mm/yyyy" does.
+    """
+    import pandas as pd
+
+    codes, labels = pd.factorize(np.asarray(cells, object))
+    given = np.array([label.lower() not in MISSING for label in labels], bool)
+    found = None
+    if not form and calendar == GREGORIAN and given.any() and is_stamp(labels[given][0]):
+        with suppress(UnicodeEncodeError):
+            found = read_stamps(labels[given].astype(f"S{len(labels[given][0]) + 1}"))
+    if found is None:
+        numbers = np.flatnonzero(given)
+        found = _spelled(
+            labels[given].tolist(),
+            lambda at: where(int(np.argmax(codes == numbers[at]))),
+            form,
+            calendar,
+            heading,
+        )
+    ticks = np.full(len(labels), NO_TIME)
+    ticks[given] = found.ticks
+    if isinstance(found.zones, str):
+        return Local(ticks[codes], found.zones)
+    zones = np.full(len(labels), "", object)
+    zones[given] = found.zones
+    return Local(ticks[codes], zones[codes])
+
+
+def is_stamp(cell: str) -> bool:
+    """Whether a cell is a date and a time as programs write them, such as 2024-01-31T06:00Z."""
+    return _STAMP.fullmatch(cell) is not None
+
+
+def read_stamps(cells: Array) -> Local | None:
+    """An array of bytes as dates, all at once; None unless all are stamps laid out like the first,
+    with the same zone."""
+    found = _STAMP.fullmatch(cells[0].decode(errors="replace"))
+    if not found:
+        return None
+    length = len(found[1])
+    codes = cells.view(np.uint8).reshape(len(cells), -1)
+    digit = (codes[0] - ord("0") < 10) & (np.arange(codes.shape[1]) < length)
+    lowest, spread = np.where(digit, ord("0"), codes[0]).astype(np.uint8), np.uint8(9) * digit
+    if (codes - lowest > spread).any():  # what lies below the lowest wraps around
+        return None
+    try:
+        moments = cells.astype(f"S{length}", copy=False).astype("datetime64[us]")
+    except ValueError:
+        return None
+    return Local(moments.view(np.int64), "UTC" if found[2] == "Z" else found[2] or "")
+
+
+def _spelled(
+    cells: list[str], where: Callable[[int], str], form: str | None, calendar: str, heading: str
+) -> Local:
+    """Distinct cells in any form, one at a time."""
+    readings = []
+    for at, cell in enumerate(cells):
+        readings.append(read_date(cell, calendar, form))
+        if readings[-1][:2] == (None, None):
+            raise InputError(f"{where(at)}: {_complaint(cell, form, calendar)}")
+    orders = [[reading.day_first for reading in readings], [r.month_first for r in readings]]
+    if stated := re.search(r"(?i)\b(?:(dd?)\Wmm?|mm?\Wdd?)\Wyy", heading):
+        orders = [orders[0 if stated[1] else 1]]
+    fitting = [order for order in orders if None not in order]
+    if not fitting:
+        at = max(order.index(None) for order in orders)
+        other = "the heading" if stated else "an earlier row"
+        raise InputError(f"{where(at)}: {cells[at]!r} orders day and month unlike {other}.")
+    if fitting[0] != fitting[-1]:
+        at = next(at for at, one in enumerate(readings) if one.day_first != one.month_first)
+        clock = " %H:%M:%S"[: 3 * (cells[at].count(":") + 1) if ":" in cells[at] else 0]
+        raise InputError(
+            f"{where(at)}: {cells[at]!r} is ambiguous: the day or the month could come first. Say "
+            f'which, as in observations.date_format = "%d/%m/%Y{clock}".'
+        )
+    zones = np.array([reading.zone for reading in readings], object)
+    return Local(
+        np.array(fitting[0], np.int64), zones if len(set(zones)) > 1 else "".join(zones[:1])
+    )
+
+
+def _complaint(cell: str, form: str | None, calendar: str) -> str:
+    if any(read_date(cell, other, form)[:2] != (None, None) for other in (GREGORIAN, "360_day")):
+        return f"{cell[:40]!r} is no date in the calendar '{calendar}' (observations.calendar)."
+    wanted = f"a date of the form {form!r}" if form else "a number or a known form of date"
+    return (
+        f"{cell[:40]!r} is not {wanted}. Write dates as 2024-01-31 06:00, or describe them: "
+        'observations.date_format = "%d/%m/%y %H:%M".'
+    )
+
+
+def _orders(day: str) -> list[tuple[str, str, str]]:
+    """The year, month and day that a date could have: one order, or day first and month first."""
+    day = re.sub(r"(?<=\d)(?:st|nd|rd|th)\b", "", day)
+    parts = re.findall(r"\d+|[a-z]+", day) if re.fullmatch(r"[0-9a-z ,./-]+", day) else []
+    if len(parts) == 1 and len(day) == 8:
+        parts = [day[:4], day[4:6], day[6:]]
+    if len(parts) != 3:
+        return []
+    first, second, third = parts
+    if len(first) == 4 and first.isdigit():
+        return [(first, second, third)]
+    if len(third) != 4:
+        return []
+    if first in MONTH:
+        return [(third, first, second)]
+    if second in MONTH or "." in day:  # nobody puts the month first with points
+        return [(third, second, first)]
+    return [(third, second, first), (third, first, second)]
+
+
+def _formatted(cell: str, form: str, calendar: str) -> Reading:
+    zone = ""
+    if form.endswith("%Z") and (found := re.search(r"[A-Za-z][\w/+:-]*$", cell)):
+        cell, form, zone = cell[: found.start()].rstrip(), form[:-2].rstrip(), found[0]
+    elif re.search(r"(?:Z|UTC|GMT)$", form):
+        zone = "UTC"
+    ticks = None
+    with suppress(ValueError, OverflowError, re.error):
+        moment = datetime.strptime(cell, form)
+        zone = moment.strftime("%z") or zone
+        ticks = ticks_of(moment.replace(month=1, day=1) if "%j" in form else moment, calendar)
+        if ticks is not None and "%j" in form:
+            ticks += (moment.timetuple().tm_yday - 1) * DAY
+    if ticks is None and calendar != GREGORIAN:
+        import cftime
+
+        with suppress(ValueError, KeyError, re.error):
+            ticks = ticks_of(cftime.datetime.strptime(cell, form, calendar=calendar), calendar)
+    return Reading(ticks, ticks, zone)
+
+
+def _elapsed(clock: re.Match[str]) -> int | None:
+    """The ticks since midnight. Loggers write the end of a day as 24:00."""
+    hour, minute = int(clock["hour"]), int(clock["minute"] or 0)
+    second = float((clock["second"] or "0").replace(",", "."))
+    if clock["half"]:
+        if not 1 <= hour <= 12:
+            return None
+        hour = hour % 12 + (12 if clock["half"].lower() == "p" else 0)
+    if minute > 59 or second >= 61 or (hour, minute, second) > (24, 0, 0):
+        return None
+    return (60 * hour + minute) * 60 * 10**6 + int(round(second * 1e9) // 1000)

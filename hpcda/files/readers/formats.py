@@ -1,0 +1,32 @@
+"""Tells the formats apart by content: a file's name says nothing."""
+
+from pathlib import Path
+
+from hpcda.errors import InputError
+from hpcda.files.readers import dart
+from hpcda.files.readers.arrays import read_arrays
+from hpcda.files.readers.datasets import is_dataset
+from hpcda.files.readers.delimited import read_delimited
+from hpcda.files.readers.options import FileOptions
+from hpcda.files.readers.stations import read_station
+from hpcda.files.readers.table import Table
+from hpcda.numerics.grid import Grid
+from hpcda.observations.records import Clock
+from hpcda.text import read_bytes, read_text
+
+
+def read_table(path: Path, options: FileOptions, grid: Grid, clock: Clock) -> Table:
+    if is_dataset(path):
+        return read_arrays(path, options, grid)
+    if dart.BINARY.match(read_bytes(path, 32)):
+        raise InputError(
+            f"{path}: this is a binary DART obs_seq file, and only the ASCII form is read. Convert "
+            "it with DART's obs_sequence_tool and write_binary_obs_sequence = .false."
+        )
+    if options.thin > 1:
+        raise InputError(f"{path}: observations.thin needs a gridded field, and this is text.")
+    text = read_text(path)
+    if dart.ASCII.match(text):
+        return dart.read_dart(path, text, options, grid, clock)
+    station = read_station(path, text, options, grid)
+    return read_delimited(path, text, options, grid) if station is None else station

@@ -1,0 +1,237 @@
+"""Chooses the quantities to read from a netCDF file, and finds their times, places and flags."""
+
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from hpcda.errors import InputError, suggest
+from hpcda.files.readers.datasets import Dataset, Variable
+from hpcda.files.readers.flags import has_meanings, is_flag
+from hpcda.files.readers.layouts import Layout, cf_role, flags_beside
+from hpcda.files.readers.levels import LEVEL, find_vertical, is_vertical
+from hpcda.files.readers.options import FileOptions
+from hpcda.files.readers.places import place_roles
+from hpcda.files.readers.ragged import along_samples
+from hpcda.files.readers.table import SELECT, TIME_ROLES, WIDE, Roles, plain
+from hpcda.numerics.grid import Grid
+
+_ERRORS = ("error_std", "error_variance")
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """One variable of values."""
+
+    #: The name that `kinds` and `fields` know it by.
+    label: str
+    name: str
+    #: The model's field, if the quantity's name or `fields` says which.
+    field: str = ""
+
+
+@dataclass(frozen=True)
+class Parts:
+    """The variables that make up one quantity's rows."""
+
+    roles: dict[str, Variable]
+    #: The flags that are judged by their meanings, and whether each is of a time or a place.
+    flags: list[tuple[Variable, bool]]
+    warnings: list[str]
+
+
+def choose(path: Path, layout: Layout, options: FileOptions, grid: Grid) -> list[Quantity]:
+    """The quantities that the settings or the model's fields name, or else the only one."""
+    variables, roles = layout.variables, Roles(options, grid)
+    names = list(variables)
+    found = {role: [names[at] for at in ats] for role, ats in roles.candidates(names).items()}
+    labels = {name: label for label, name in layout.quantities.items()}
+    targets = {plain(name): name for name in grid.fields}
+    targets |= {plain(name): target for name, target in options.fields.items()}
+
+    def quantity(name: str) -> Quantity:
+        label = labels.get(name, name)
+        keys = (plain(label), plain(name), plain(variables[name].leaf))
+        return Quantity(label, name, next((targets[key] for key in keys if key in targets), ""))
+
+    if wanted := roles.chosen.get("value"):
+        known = [name for name, label in labels.items() if plain(label) == plain(wanted)]
+        found["value"] = known if len(known) == 1 else found.get("value", [])
+        if not found["value"]:
+            hint = suggest(wanted, list(layout.quantities)[:30] or names[:30])
+            raise InputError(
+                f"{path}: nothing is named '{wanted}', which is to be the value. {hint}"
+            )
+    if "value" in found:
+        return [quantity(_only(path, found["value"], "value"))]
+
+    taken = {n for role, ns in found.items() if not role.startswith((WIDE, SELECT)) for n in ns}
+    offered = _observed(layout, taken, found)
+    chosen = [each for each in map(quantity, offered) if each.field]
+    for role, candidates in found.items():  # a field's variable need not look like a quantity
+        field = role.removeprefix(WIDE)
+        absent = role.startswith(WIDE) and field not in {each.field for each in chosen}
+        if absent and not layout.coordinates:
+            chosen.append(replace(quantity(_only(path, candidates, field)), field=field))
+    if options.kinds and not {"kind", "field"} & found.keys():
+        kinds = set(map(plain, options.kinds))
+        pool = dict.fromkeys([*chosen, *map(quantity, offered)])
+        chosen = [each for each in pool if {plain(each.label), plain(each.field)} & kinds] or chosen
+    if chosen or len(offered) == 1:
+        return chosen or [quantity(offered[0])]
+    raise InputError(_choice_needed(path, [labels[name] for name in offered], names, grid))
+
+
+def _only(path: Path, names: list[str], role: str) -> str:
+    if len(names) > 1:
+        raise InputError(
+            f"{path}: both '{names[0]}' and '{names[1]}' could be the {role}. Choose under "
+            f'[observations], as in variable = "{names[0]}".'
+        )
+    return names[0]
+
+
+def _observed(layout: Layout, taken: set[str], found: dict[str, list[str]]) -> list[str]:
+    """The layout's quantities, less those that turn out to give times and places."""
+    if layout.coordinates:
+        return list(layout.quantities.values())
+    variables = layout.variables
+    times = [v for v in variables.values() if " since " in v.text("units") or cf_role(v) == "time"]
+    times += [variables[name] for name in found.get("time", ())]
+    taken = taken | {v.name for v in times}
+    rest = [variables[n] for n in layout.quantities if n not in taken and not cf_role(variables[n])]
+    instances = {v.text("instance_dimension") for v in variables.values()} - {""}
+    instances |= {
+        v.dimensions[0] for v in variables.values() if v.text("sample_dimension") and v.shape
+    }
+    selected = {name for role, names in found.items() if role.startswith(SELECT) for name in names}
+    # Each test drops what describes stations or levels, unless that would leave nothing.
+    for test in (
+        lambda v: v.dimensions[0] not in instances,
+        lambda v: any(t.shape and set(t.dimensions) <= set(v.dimensions) for t in times),
+        lambda v: not is_vertical(v) and v.name not in selected,
+    ):
+        rest = list(filter(test, rest)) or rest
+    return [variable.name for variable in rest]
+
+
+def _choice_needed(path: Path, labels: list[str], names: list[str], grid: Grid) -> str:
+    first = (labels or ["..."])[0]
+    listed = ", ".join(f"'{name[:40]}'" for name in (labels or names)[:30]) or "no names"
+    advice = f'fields = {{ "{first}" = "{grid.fields[0]}" }}' if grid.fields else ""
+    return (
+        f"{path}: nothing is named 'value'{' or after a field of the model' * bool(grid.fields)}. "
+        f"The file has {listed}. Choose under [observations], as in "
+        + (advice or f'variable = "{first}"')
+        + "."
+    )
+
+
+def parts_of(
+    quantity: Quantity, others: set[str], layout: Layout, options: FileOptions, grid: Grid
+) -> Parts:
+    """What goes with a quantity. `others` names the variables that hold other values."""
+    value = layout.variables[quantity.name]
+    variables = layout.variables
+    for dimension, size in zip(value.dimensions, value.shape, strict=False):
+        variables = along_samples(variables, dimension, size) if dimension else variables
+    roles = Roles(options, grid)
+    ignored = {role for role, name in roles.chosen.items() if not name}
+    roles.chosen = layout.coordinates | roles.chosen | {"value": value.name}
+    names = [name for name in variables if name not in others - {value.name}]
+    _note_coordinates(roles, names, value, variables)
+
+    ancillary, warnings = variables.linked(value, "ancillary_variables"), []
+    named = roles.candidates(names)
+    if not any(role in roles.chosen or role in named for role in _ERRORS):
+        warnings = _note_error(roles, value, ancillary, options)
+    if layout.coordinates:  # the convention leaves no room for a misspelt column of errors
+        roles.chosen.setdefault("error_std", "")
+    level = find_vertical(
+        value, variables, {r: names[at[0]] for r, at in named.items()}, options, grid
+    )
+    if level and level[0] != LEVEL:
+        roles.chosen[level[0]] = level[1].name
+    aliases = {name: variables[name] for name in names}
+    aliases |= {
+        v.leaf: v
+        for v in variables.values()
+        if v.name.endswith("@MetaData")
+        if v.leaf in options.select
+    }
+    names = list(aliases)
+    found = {role: aliases[names[at]] for role, at in roles.match(names, str(value.path)).items()}
+    if level:
+        found[level[0]] = level[1]
+    if "time" in found and " since " in found["time"].text("units"):  # it needs no other part
+        spare = set(TIME_ROLES[1:]) - roles.chosen.keys()
+        found = {role: variable for role, variable in found.items() if role not in spare}
+    if "flag" in ignored:
+        return Parts(found, [], warnings)
+    return Parts(found, _flags(found, "flag" in roles.chosen, variables, grid), warnings)
+
+
+def _note_coordinates(roles: Roles, names: list[str], value: Variable, variables: Dataset) -> None:
+    """Chooses the variables that CF marks as time, lon and lat, the value's own ones first."""
+    found = roles.candidates(names)
+    taken = {names[at] for role, ats in found.items() if not role.startswith(SELECT) for at in ats}
+    own = [variable.name for variable in variables.linked(value, "coordinates")]
+    fitting = [name for name in names if set(variables[name].dimensions) <= set(value.dimensions)]
+    free = [variables[name] for name in dict.fromkeys(own + fitting + names) if name not in taken]
+    # A forecast's `time` is when it began; the standard name marks when it is valid.
+    marked = any(cf_role(variables[names[at]]) for at in found.get("time", ()))
+    for variable in free:
+        if (role := cf_role(variable)) and (role not in found or (role == "time" and not marked)):
+            roles.chosen.setdefault(role, variable.name)
+    for variable in free:
+        if " since " in variable.text("units") and "time" not in found:
+            roles.chosen.setdefault("time", variable.name)
+
+
+def _note_error(
+    roles: Roles, value: Variable, ancillary: list[Variable], options: FileOptions
+) -> list[str]:
+    """Chooses the standard error among the `ancillary` variables, and returns any warnings."""
+    numeric = [variable for variable in ancillary if variable.numeric and not is_flag(variable)]
+    errors = [v for v in numeric if v.text("standard_name").endswith("standard_error")]
+    errors = errors or [
+        v for v in numeric if re.search("(standarderror|errorstd|stderr)$", plain(v.leaf))
+    ]
+    if len(errors) > 1:
+        raise InputError(
+            f"{value.path}: both '{errors[0].name}' and '{errors[1].name}' are standard errors of "
+            f"'{value.name}'. Choose under [observations], as in columns = "
+            f'{{ error_std = "{errors[0].name}" }}.'
+        )
+    if errors:
+        roles.chosen["error_std"] = errors[0].name
+        return [
+            f"{value.path}: the errors in '{errors[0].name}' come before observations.error_std. "
+            'To ignore them, write columns = { error_std = "" }.'
+        ] * (options.error_std is not None)
+    return [
+        f"{value.path}: '{other.name}' is not marked as a standard error, and is not used. If it "
+        f'is one, write columns = {{ error_std = "{other.name}" }}.'
+        for other in numeric
+        if re.search("err|uncert|std", other.leaf.lower())
+    ]
+
+
+def _flags(
+    found: dict[str, Variable], chosen: bool, variables: Dataset, grid: Grid
+) -> list[tuple[Variable, bool]]:
+    """The flags to judge by meaning. A `flag` that gives no meanings stays in `found`."""
+    value, column = found["value"], found.get("flag")
+    own = variables.linked(value, "ancillary_variables")
+    own = [*filter(is_flag, own), *flags_beside(value, variables, ("quality_level",))]
+    flags = {variable.name: (variable, False) for variable in ([] if chosen else own)}
+    for role in found.keys() & {*TIME_ROLES, *place_roles(grid), LEVEL}:
+        linked = filter(is_flag, variables.linked(found[role], "ancillary_variables"))
+        names = ("position_qc",) * (role == "lat")
+        for variable in (*linked, *flags_beside(found[role], variables, names)):
+            if has_meanings(variable) and set(variable.axes) <= set(value.axes):
+                flags.setdefault(variable.name, (variable, True))
+    if column and has_meanings(column):
+        flags[column.name] = (found.pop("flag"), False)
+    elif column:
+        flags.pop(column.name, None)
+    return [flags[name] for name in sorted(flags)]

@@ -1,0 +1,216 @@
+"""From files to records: each file is parsed once, screened, and merged with the others."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from hpcda.files.readers import steps
+from hpcda.files.readers.formats import read_table
+from hpcda.files.readers.names import Offers, selected, unmatched
+from hpcda.files.readers.options import FileOptions
+from hpcda.files.readers.ordering import ordered
+from hpcda.files.readers.quality import lengthened, screen
+from hpcda.files.readers.repeats import on_one_meridian
+from hpcda.files.readers.table import Table, check_size
+from hpcda.files.readers.times import with_one_time
+from hpcda.numerics.grid import Grid
+from hpcda.observations.records import Clock, Fate, Origins, Records
+from hpcda.types import Array, IntArray
+
+#: The role of the column that holds each row's line, or else its number from 1.
+_NUMBER = "number in file"
+_MOST_ALIKE = 3  # warnings that differ only in their file
+_SLIGHT = 0.01  # of a step: times in single precision or in decimal days are off by less
+
+
+@dataclass(frozen=True)
+class Understood:
+    """What was made of one file, for `hpcda check`."""
+
+    path: Path
+    convention: str
+    #: For each role, the file's name for it and its unit.
+    columns: dict[str, tuple[str, str]]
+    #: The first and last time, in fractional steps; None if no row has one.
+    span: tuple[float, float] | None = None
+    kinds: dict[str, int] = field(default_factory=dict)
+    #: Counts of the rows from the start on; `early` counts the others.
+    fates: dict[Fate, int] = field(default_factory=dict)
+    early: int = 0
+
+
+@dataclass(frozen=True)
+class Part:
+    """One file's rows, screened, in the file's order and with fractional steps."""
+
+    rows: Records
+    numbers: IntArray
+    #: Names a row by its number less 1, in a file that has no lines.
+    namer: Callable[[int], str] | None
+    understood: Understood
+    offers: Offers
+    warnings: list[str]
+
+    def __getitem__(self, rows: slice | Array) -> "Part":
+        return replace(self, rows=self.rows[rows], numbers=self.numbers[rows])
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The rows of some files, merged. Indexing it picks rows."""
+
+    records: Records
+    origins: Origins
+    #: How far each row's time lies after its step, in steps.
+    offsets: Array
+    clock: Clock
+    files: tuple[Understood, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    def __getitem__(self, rows: slice | Array) -> "Reading":
+        picked = {name: getattr(self, name)[rows] for name in ("records", "origins", "offsets")}
+        return replace(self, **picked)
+
+    def rounding(self) -> tuple[str, ...]:
+        """A warning, if usable observations were moved in time to reach a model step."""
+        moved = float(np.abs(self.offsets[self.records.fate <= Fate.EVALUATED]).max(initial=0))
+        if moved < _SLIGHT:
+            return ()
+        size, step = (_length(steps, self.clock) for steps in (moved, 1))
+        return (
+            f"observations lie between the model's steps, which are {step} apart: their times "
+            f"are rounded by up to {size}.",
+        )
+
+
+@dataclass(frozen=True)
+class _Parsed:
+    """One file's selected rows, which wait for the clock. `times` has all rows' times."""
+
+    table: Table
+    times: Table | None
+    namer: Callable[[int], str] | None
+    units: dict[str, str]
+    offers: Offers
+
+
+def read_files(
+    paths: Sequence[Path], options: FileOptions, grid: Grid, clock: Clock, at_first: bool = False
+) -> Reading:
+    """All the observations of a run. The reading's clock has the files' calendar, and with
+    `at_first` it starts at their first time."""
+    parsed, rows = [], 0
+    for path in paths:
+        parsed.append(_parse(path, options, grid, clock, at_first))
+        rows += len(parsed[-1].table)
+        check_size(path, rows)
+    clock = steps.with_calendar(clock, [file.table for file in parsed if len(file.table)], options)
+    if at_first:
+        clock = steps.from_first(clock, [file.times for file in parsed if file.times], options)
+    mismatches = name_warnings([file.offers for file in parsed], options, complete=True)
+    parsed.reverse()  # each table is let go as soon as it is screened
+    parts = [_screened(parsed.pop(), options, grid, clock) for _ in paths]
+    reading = merge(parts, options, grid, clock)
+    return replace(reading, warnings=(*mismatches, *reading.warnings))
+
+
+def read_part(path: Path, options: FileOptions, grid: Grid, clock: Clock) -> Part:
+    """One file, on a clock that is settled already."""
+    return _screened(_parse(path, options, grid, clock, False), options, grid, clock)
+
+
+def name_warnings(offers: Sequence[Offers], options: FileOptions, complete: bool) -> list[str]:
+    """Warn of, or refuse, the names in the settings that none of the files has."""
+    together = Offers()
+    for offer in offers:
+        together.add(offer)
+    return unmatched(together, options, complete) if together.rows else []
+
+
+def merge(parts: Sequence[Part], options: FileOptions, grid: Grid, clock: Clock) -> Reading:
+    """The rows of several files, sorted by content, with repeats marked."""
+    empty = _no_rows(grid)
+    lengths = [len(part.rows) for part in parts]
+    if parts:
+        check_size(parts[-1].understood.path, sum(lengths))
+    pieces = [empty, *(part.rows for part in parts)]
+    joined = (np.concatenate([vars(p)[name] for p in pieces]) for name in vars(empty))
+    rows = parts[0].rows if len(parts) == 1 else Records(*joined)
+    drop = options.duplicates == "drop"
+    records, order = ordered(on_one_meridian(rows, grid) if drop else rows, drop)
+    origins = Origins(
+        tuple(f"{part.understood.path}, {'value' if part.namer else 'line'}" for part in parts),
+        np.repeat(np.arange(len(parts)), lengths)[order],
+        np.concatenate([empty.step, *(part.numbers for part in parts)])[order],
+        tuple(part.namer for part in parts),
+    )
+    width = max(Fate) + 2  # the last count is of early rows
+    cells = origins.file * width + np.where(records.step < 0, width - 1, records.fate)
+    tally = np.bincount(cells, minlength=len(parts) * width).reshape(-1, width).tolist()
+    files = tuple(
+        replace(part.understood, fates={Fate(f): n for f, n in enumerate(fates) if n}, early=early)
+        for part, (*fates, early) in zip(parts, tally, strict=True)
+    )
+    offsets = np.round(rows.step[order], 9) - records.step
+    return Reading(records, origins, offsets, clock, files, _warnings(parts))
+
+
+def _parse(path: Path, options: FileOptions, grid: Grid, clock: Clock, at_first: bool) -> _Parsed:
+    table = read_table(path, options, grid, clock)
+    if not len(table):
+        return _Parsed(table, None, None, {}, Offers())
+    namer, units = table.where if table.lines is None else None, table.units
+    table = with_one_time(table, options, clock, at_first)
+    times = replace(table, columns={"time": table.columns["time"]}) if at_first else None
+    table.columns[_NUMBER] = np.arange(1, len(table) + 1) if table.lines is None else table.lines
+    table, offers = selected(lengthened(table), options)
+    return _Parsed(table, times, namer, units, offers)
+
+
+def _screened(file: _Parsed, options: FileOptions, grid: Grid, clock: Clock) -> Part:
+    table = file.table
+    columns = {role: (name, file.units.get(role, "")) for role, name in table.names.items()}
+    understood = Understood(table.path, table.convention, columns)
+    rows = screen(table, options, grid, clock) if len(table) else _no_rows(grid)
+    known = rows.step[np.isfinite(rows.step)]
+    if len(known):
+        understood = replace(understood, span=(float(known.min()), float(known.max())))
+    understood.kinds.update(Counter(table.columns.get("kind", table.columns.get("field", ()))))
+    numbers = table.columns.get(_NUMBER, np.zeros(0, np.int64))
+    return Part(rows, numbers, file.namer, understood, file.offers, table.warnings)
+
+
+def _no_rows(grid: Grid) -> Records:
+    none, whole = np.zeros(0), np.zeros(0, np.int64)
+    place = np.zeros((0, len(grid.shape)))
+    return Records(whole, none, none, none, place, whole, none.astype(np.int8))
+
+
+def _warnings(parts: Sequence[Part]) -> tuple[str, ...]:
+    """The files' warnings. What many files have in common is said once."""
+    alike: dict[str, list[str]] = {}
+    for part in parts:
+        for warning in dict.fromkeys(part.warnings):
+            gist = warning.removeprefix(str(part.understood.path)).partition(": ")[2]
+            alike.setdefault(gist or warning, []).append(warning)
+    return tuple(
+        warning
+        for same in alike.values()
+        for warning in (
+            same
+            if len(same) <= _MOST_ALIKE
+            else [f"{same[0]} The same holds for {len(same) - 1:,} more files."]
+        )
+    )
+
+
+def _length(count: float, clock: Clock) -> str:
+    """So many steps, as a length of time."""
+    if not clock.seconds_per_step:
+        return f"{count * clock.dt:.4g}"
+    seconds = count * clock.seconds_per_step
+    unit, size = next((u for u in (("h", 3600), ("min", 60)) if seconds >= u[1]), ("s", 1))
+    return f"{seconds / size:.4g} {unit}"

@@ -1,0 +1,1 @@
+"""What the global and the local filters share: one Kalman update, and one inflation."""

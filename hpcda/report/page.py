@@ -1,0 +1,185 @@
+"""Puts the tables and figures on one page."""
+
+import json
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from hpcda.errors import InputError, RunError
+from hpcda.files.readers.options import FileOptions
+from hpcda.files.writing import write_atomically
+from hpcda.report import drawing, scores, states, system_figures
+from hpcda.report.drawing import Picture
+from hpcda.report.forecasts import Forecasts
+from hpcda.report.observations import Departures
+from hpcda.report.runs import Run, flattened, printable
+
+MOST_RUNS = 24
+
+_SCORES = {
+    "rmse": "Analysis RMSE",
+    "forecast_rmse": "Forecast RMSE",
+    "observation_rmse": "RMSE at observations",
+    "spread": "Spread",
+    "crps": "CRPS",
+    "ess": "Effective size",
+    "log_likelihood": "Log-likelihood",
+    "seconds": "Seconds",
+}
+_LONGEST_VALUE = 160  # characters of a setting
+
+
+@dataclass
+class Section:
+    """One run's part of the page, or the comparison of several."""
+
+    name: str
+    blocks: list[dict[str, Any]] = field(default_factory=list)
+
+    def add(self, pictures: Iterable[Picture], table: list[list[str]] | None = None) -> None:
+        """Render the pictures now, so that their arrays need not be kept. The first has `table`."""
+        for picture in pictures:
+            text = {"title": picture.title, "caption": picture.caption, "table": table}
+            self.blocks.append(text | {"source": picture.source})
+            table = None
+
+
+def write_report(folders: Sequence[Path | str], out: Path | str | None = None) -> Path:
+    """Write one self-contained page, by default `report.html` in the first folder."""
+    paths = list(dict.fromkeys(Path(folder).resolve() for folder in folders))
+    if not 0 < len(paths) <= MOST_RUNS:
+        raise InputError(f"a report takes 1 to {MOST_RUNS} runs. `hpcda sweep` tabulates more.")
+    target = Path(out) if out else Path(folders[0]) / "report.html"
+    if target.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{target}: a report's name must end in .html.")
+    parent = os.path.commonpath([path.parent for path in paths])
+    with ExitStack() as stack, drawing.styled():
+        runs = [stack.enter_context(Run(path, str(path.relative_to(parent)))) for path in paths]
+        page = _template().render(
+            runs=[_facts(run) for run in runs],
+            scores=_score_rows(runs),
+            sections=_sections([run for run in runs if run.cycles]),
+            **_settings(runs),
+        )
+    try:
+        write_atomically(target, page.encode(errors="replace"))
+    except RunError as error:
+        cause = getattr(error.__cause__, "strerror", error)
+        raise InputError(f"cannot write {target}: {cause}. Choose another --out.") from None
+    return target
+
+
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return environment.get_template("page.html")
+
+
+def _sections(runs: list[Run]) -> list[Section]:
+    sections = []
+    if len(runs) > 1:
+        sections.append(Section("Side by side"))
+        sections[0].add([*scores.score_pictures(runs), scores.cost_picture(runs)])
+    for run in runs:
+        section = Section(run.name)
+        section.add(states.state_pictures(run))
+        if len(runs) == 1:
+            section.add(scores.score_pictures(runs))
+        section.add(scores.estimate_pictures(run))
+        section.add(_system_pictures(run))
+        forecasts = Forecasts(run)
+        section.add(forecasts.pictures(), forecasts.table())
+        if "observation_fate" in run:
+            departures = Departures(run)
+            section.add(departures.pictures(), departures.table())
+        if len(runs) == 1:
+            section.add([scores.cost_picture(runs)])
+        sections.append(section)
+    return sections
+
+
+def _system_pictures(run: Run) -> Iterator[Picture]:
+    """The figures that only the turbulence and nested systems have."""
+    model, filter_ = run.experiment["model"], run.experiment["filter"]
+    if model["name"] == "langevin" and "observation_fate" in run:
+        yield from system_figures.turbulence_pictures(run.file, model["dt"])
+    nested = filter_["name"] == "nested" and "truth" in run
+    if nested and filter_["left"] == 0 and filter_["right"] >= 0.5:  # it holds the left front
+        yield system_figures.front_picture({"with the nest": [run.file]}, filter_["right"])
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _facts(run: Run) -> dict[str, Any]:
+    summary = run.summary
+    filter_, model = (run.experiment[part]["name"] for part in ("filter", "model"))
+    sizes = [_counted(run.size, "variable")] if run.cycles else []
+    sizes += [_counted(run.members, "member"), _counted(run.cycles, "cycle")]
+    sizes += [_counted(summary["ranks"], "rank")] if "ranks" in summary else []
+    sizes += [f"{_number('seconds', summary['seconds'])} s"] if "seconds" in summary else []
+    alerts = [("Warning", warning) for warning in summary.get("warnings", ())]
+    if summary.get("status") == "failed":
+        alerts.insert(0, ("Failed", summary.get("error", "")))
+    elif summary.get("status") == "stopped":
+        alerts.insert(0, ("Stopped early", f"by {summary.get('stopped_by')}. It can be resumed."))
+    versions = json.loads(run.file.attrs.get("versions", "{}"))
+    return {
+        "name": run.name,
+        "filter": filter_,
+        "model": model,
+        "sizes": sizes,
+        "alerts": alerts,
+        "scored": run.cycles - run.burn_in,
+        "burn_in": run.burn_in,
+        "versions": ", ".join(f"{name} {version}" for name, version in versions.items()),
+        "digest": summary.get("ensemble_digest", ""),
+    }
+
+
+def _number(key: str, value: Any) -> str:
+    if not isinstance(value, int | float):
+        return "–"
+    if key == "log_likelihood" and abs(value) < 1e7:
+        return f"{value:,.2f}".replace("-", "−")
+    return drawing.rounded(value)
+
+
+def _score_rows(runs: list[Run]) -> list[tuple[str, list[str]]]:
+    return [
+        (label, [_number(key, run.summary.get(key)) for run in runs])
+        for key, label in _SCORES.items()
+        if any(key in run.summary for run in runs) and (key != "seconds" or len(runs) > 1)
+    ]
+
+
+def _settings(runs: list[Run]) -> dict[str, list[tuple[str, list[str]]]]:
+    """The settings in which the runs differ, and those that they share."""
+
+    def shown(value: Any) -> str:
+        text = "–" if value is None else printable(json.dumps(value, ensure_ascii=False))
+        return text if len(text) <= _LONGEST_VALUE else f"{text[:_LONGEST_VALUE]}…"
+
+    tables = [dict(flattened(run.experiment)) for run in runs]
+    if not any("observations.file" in table for table in tables):
+        idle = {f"observations.{key}" for key in vars(FileOptions()) if key != "error_std"}
+        tables = [{key: table[key] for key in table if key not in idle} for table in tables]
+    differing, shared = [], []
+    for key in dict.fromkeys(key for table in tables for key in table):
+        values = [table.get(key) for table in tables]
+        if all(value == values[0] for value in values):
+            shared.append((key, [shown(values[0])]))
+        else:
+            differing.append((key, list(map(shown, values))))
+    return {"differing": differing, "shared": shared}

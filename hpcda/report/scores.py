@@ -1,0 +1,235 @@
+"""Figures of the scores and costs. Those that take several runs draw them together."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.figure import Figure
+
+from hpcda.report import drawing
+from hpcda.report.drawing import BLUE, COLOURS, GREEN, GREY, INK, RED, Picture
+from hpcda.report.runs import Run
+from hpcda.timing import PHASES
+from hpcda.types import Array
+
+_MOST_PARAMETERS = 9
+_SMOOTHER_BUDGET = 2 * 10**7  # numbers read from each field
+
+#: A panel's title, and for each variable on it the label and colour that it has in a lone run.
+Plan = dict[str, dict[str, tuple[str, str]]]
+
+_ALONE: Plan = {
+    "Error and spread": {
+        "forecast_rmse": ("forecast RMSE", GREY),
+        "rmse": ("analysis RMSE", RED),
+        "spread": ("analysis spread", BLUE),
+    },
+    "Innovation ratio": {"innovation_ratio": ("", INK)},
+}
+_TOGETHER: Plan = {
+    "Analysis RMSE": {"rmse": ("", "")},
+    "Analysis spread": {"spread": ("", "")},
+    "Innovation ratio": {"innovation_ratio": ("", "")},
+}
+_WEIGHTS: Plan = {
+    "Effective size ÷ members": {"ess": ("", BLUE)},
+    "Largest weight": {"max_weight": ("", RED)},
+    "Particles moved between ranks": {"particles_migrated": ("", GREY)},
+    "Members replaced": {"members_replaced": ("", GREY)},
+}
+
+
+def score_pictures(runs: Sequence[Run]) -> Iterator[Picture]:
+    shading = " The shaded cycles are the burn-in." * (len(runs) == 1 and runs[0].burn_in > 0)
+    note = shading + drawing.binning_note(*runs)
+    twin = any("rmse" in run for run in runs)
+    yield Picture(
+        "Error and spread" if twin else "Spread and innovations",
+        "A reliable ensemble's spread is near its error. "
+        * twin
+        + "The innovation ratio is the squared departure from the forecast over its expected "
+        f"value: well above 1, the filter is overconfident.{note}",
+        _in_time(runs, _ALONE if len(runs) == 1 else _TOGETHER),
+    )
+    if any(np.nanmin(run.series("ess")) < 0.999999 * run.members for run in runs):
+        yield Picture(
+            "Weights",
+            f"Taken before resampling. A largest weight near 1 is a collapse.{note}",
+            _in_time(runs, _WEIGHTS),
+        )
+    yield _rank_histograms(runs)
+
+
+def estimate_pictures(run: Run) -> Iterator[Picture]:
+    if "parameter_mean" in run:
+        yield _parameters(run)
+    if "smoothed_mean" in run:
+        yield _smoother(run)
+
+
+def _in_time(runs: Sequence[Run], plan: Plan) -> Figure:
+    def shown(name: str) -> bool:
+        return any(name in run and np.nan_to_num(run.series(name)).any() for run in runs)
+
+    plan = {title: names for title, names in plan.items() if any(map(shown, names))} or {
+        "Spread": {"spread": ("", BLUE)}
+    }
+    alone = len(runs) == 1
+    widths = [1.8 if len(names) > 1 else 1 for names in plan.values()]
+    figure, axes = drawing.panels(1, len(plan), 2.9 + len(runs) // 4 * 0.2, width_ratios=widths)
+    alike = len({run.dated for run in runs}) == 1
+    for panel, (title, names) in zip(axes, plan.items(), strict=True):
+        for number, run in enumerate(runs):
+            for name, (label, colour) in names.items():
+                if name in run:
+                    drawing.curve(
+                        panel,
+                        run.times if alike else np.arange(1, run.cycles + 1),
+                        run.series(name) / (run.members if name == "ess" else 1),
+                        label=label if alone else f" {drawing.shortened(run.name)}",
+                        color=colour if alone else COLOURS[number % len(COLOURS)],
+                        linestyle=("-", "--", ":")[number // len(COLOURS) % 3],
+                        linewidth=1.1,
+                    )
+        present = [name for name in names if name in runs[0]]
+        title = "Spread" if alone and present == ["spread"] else title
+        panel.set_title(drawing.with_units(title, runs[0].units(present[0]) if present else ""))
+        if "innovation_ratio" in names:
+            panel.axhline(1, color=GREY, linewidth=0.8, linestyle="--")
+        drawing.size_axis(panel)
+        if alike:
+            drawing.time_axis(panel, max(runs, key=lambda run: run.cycles), burn_in=alone)
+        else:
+            panel.set_xlabel("cycle")
+    drawing.legend(figure, *axes)
+    return figure
+
+
+def _rank_histograms(runs: Sequence[Run]) -> Picture:
+    columns = min(len(runs), 4)
+    rows = -(-len(runs) // columns)
+    figure, axes = drawing.panels(rows, columns, 2.2 * rows)
+    for number, (panel, run) in enumerate(zip(axes, runs, strict=False)):
+        counts = np.zeros(1)
+        if "rank_histogram" in run:
+            counts = np.nansum(run.file["rank_histogram"][run.burn_in :], axis=0)
+        shares = len(counts) * counts / max(counts.sum(), 1)
+        centres = (np.arange(len(counts)) + 0.5) / len(counts)
+        panel.bar(centres, shares, 0.88 / len(counts), color=COLOURS[number % len(COLOURS)])
+        panel.axhline(1, color=INK, linewidth=0.8, linestyle="--")
+        panel.set_title(drawing.shortened(run.name, 26) if len(runs) > 1 else "")
+        panel.set_xlabel("rank of the truth" if "truth" in run else "rank of the observations")
+        panel.set_xticks([0.05, 0.95], ["lowest", "highest"])
+        panel.tick_params(axis="x", length=0)
+        panel.set_ylim(0, max(1.5, 1.05 * shares.max()))
+    axes[0].set_ylabel("frequency ÷ expected")
+    for unused in axes[len(runs) :]:
+        unused.set_visible(False)
+    return Picture(
+        "Rank histogram",
+        "Where the truth falls among the analysis members (without a truth: the observations among "
+        "the forecast), after the burn-in. Flat is reliable; a U has too little spread, a dome too "
+        "much, and a slope is a bias.",
+        figure,
+    )
+
+
+def cost_picture(runs: Sequence[Run]) -> Picture:
+    seconds = np.array(
+        [
+            [np.nansum(run.series(f"seconds_{p}")) if f"seconds_{p}" in run else 0 for p in PHASES]
+            for run in runs
+        ]
+    )
+    spent = [at for at in np.argsort(-seconds.sum(axis=0)) if seconds[:, at].any()]
+    alone = len(runs) == 1
+    figure, (panel,) = drawing.panels(1, 1, 0.9 + (0.22 * len(spent) if alone else 0.4 * len(runs)))
+    if alone:
+        times = seconds[0, spent]
+        bars = panel.barh([PHASES[at] for at in spent], times, 0.7, color=BLUE)
+        panel.bar_label(
+            bars,
+            [f"{drawing.rounded(t)} s, {t / times.sum():.0%}" for t in times],
+            padding=5,
+        )
+        panel.margins(x=0.14)
+    else:
+        left = np.zeros(len(runs))
+        for at in spent:
+            colour = (*COLOURS, GREY)[at % (len(COLOURS) + 1)]
+            panel.barh(range(len(runs)), seconds[:, at], 0.65, left, color=colour, label=PHASES[at])
+            left += seconds[:, at]
+        panel.set_yticks(range(len(runs)), [drawing.shortened(run.name) for run in runs])
+        panel.set_xlim(0, 1.02 * left.max() or 1)
+        drawing.legend(figure, panel)
+    panel.invert_yaxis()
+    panel.tick_params(axis="y", length=0)
+    panel.set_xlabel("seconds")
+    return Picture(
+        "Time per phase",
+        "Totals over all cycles, as means over the ranks. A first run includes compiling the "
+        "kernels.",
+        figure,
+    )
+
+
+def _parameters(run: Run) -> Picture:
+    names = run.labels("parameter")[:_MOST_PARAMETERS]
+    columns = min(len(names), 3)
+    rows = -(-len(names) // columns)
+    figure, axes = drawing.panels(rows, columns, 2.2 * rows + 0.5)
+    means, spreads = run.series("parameter_mean").T, run.series("parameter_spread").T
+    true = run.experiment["model"] | run.experiment.get("truth", {}) if "truth" in run else {}
+    for panel, name, mean, spread in zip(axes, names, means, spreads, strict=False):
+        low, high = drawing.binned(mean - 2 * spread), drawing.binned(mean + 2 * spread)
+        panel.fill_between(
+            run.times[drawing.bin_starts(run.cycles)], low, high, linewidth=0, **drawing.BAND
+        )
+        drawing.curve(panel, run.times, mean, color=BLUE, label="analysis mean")
+        if isinstance(true.get(name), int | float):
+            panel.axhline(true[name], **drawing.TRUTH)
+        panel.set_title(f"{drawing.shortened(name, 18)}: {mean[-1]:.4g} ± {spread[-1]:.2g}")
+        drawing.time_axis(panel, run)
+    for unused in axes[len(names) :]:
+        unused.set_visible(False)
+    drawing.legend(figure, *axes)
+    caption = "Each title gives the last estimate and its spread." + drawing.binning_note(run)
+    return Picture("Estimated parameters", caption, figure)
+
+
+def _smoother(run: Run) -> Picture:
+    count = min(run.cycles, max(_SMOOTHER_BUDGET // run.size, 2))
+    cycles = slice(None, None, -(-run.cycles // count))
+    times = run.times[cycles]
+
+    def size(values: Array) -> Array:
+        return np.sqrt(np.mean(values.reshape(len(times), -1) ** 2, axis=1))
+
+    sizes = {"Spread": (run.series("spread")[cycles], size(run.file["smoothed_spread"][cycles]))}
+    if "truth" in run:
+        error = size(run.file["smoothed_mean"][cycles] - run.file["truth"][cycles])
+        sizes = {"RMSE": (run.series("rmse")[cycles], error)} | sizes
+    figure, axes = drawing.panels(1, len(sizes) + ("distinct_ancestors" in run), 2.9)
+    for panel, (title, (filtered, smoothed)) in zip(axes, sizes.items(), strict=False):
+        drawing.curve(panel, times, filtered, color=BLUE, linewidth=1, label="filter")
+        drawing.curve(panel, times, smoothed, color=GREEN, linewidth=1, label="smoother")
+        scored = np.arange(run.cycles)[cycles] >= run.burn_in
+        scored &= np.isfinite(smoothed)
+        title = drawing.with_units(title, run.units("spread"))
+        if scored.any():
+            title += f": {filtered[scored].mean():.3g} → {smoothed[scored].mean():.3g}"
+        panel.set_title(title)
+    if "distinct_ancestors" in run:
+        drawing.curve(axes[-1], run.times, run.series("distinct_ancestors"), color=GREY)
+        axes[-1].set_title("Distinct ancestors")
+        axes[-1].yaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    for panel in axes:
+        drawing.size_axis(panel)
+        drawing.time_axis(panel, run)
+    drawing.legend(figure, *axes)
+    caption = (
+        "The smoother also uses later observations. The titles give the filter's mean score, then "
+        "the smoother's. Where it draws on few distinct ancestors, its "
+        f"spread is too small.{drawing.binning_note(run)}"
+    )
+    return Picture("Smoother", caption, figure)

@@ -1,0 +1,1 @@
+"""An experiment's settings: their tables, loading, validation and presets."""

@@ -1,0 +1,131 @@
+"""From a file, a preset's name or a dict, with overrides, to checked settings."""
+
+import dataclasses
+import difflib
+import os
+import tomllib
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from hpcda.errors import InputError
+from hpcda.settings.presets import PRESETS
+from hpcda.settings.tables import Experiment, Settings
+from hpcda.settings.validation import construct, respell
+from hpcda.text import read_toml
+
+Description = str | os.PathLike[str] | Mapping[str, Any] | Experiment
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value; a bare word is a string."""
+    try:
+        table = tomllib.loads(f"value = {text}")
+    except (ValueError, RecursionError):
+        return text.strip()
+    return table["value"] if len(table) == 1 else text
+
+
+def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
+    overrides = {}
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        if not (equals and key.strip() and text.strip()):
+            raise InputError(f"--set {assignment}: write KEY=VALUE, such as ensemble.size=48.")
+        overrides[key.strip()] = parse_value(text)
+    return overrides
+
+
+@contextmanager
+def blaming(name: str) -> Iterator[None]:
+    """Put the experiment's name before any complaint about its settings."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+def load(description: Description, overrides: Mapping[str, Any] | None = None) -> Experiment:
+    """`overrides` maps dotted keys to values. None removes a key."""
+    tables, name, folder = _read(description)
+    overrides = overrides or {}
+    with blaming(name):
+        tables = _overridden(_plain(tables), _plain(overrides))
+        settings = construct(Settings, tables, "", folder)
+        # A run cut short from the command line is a trial, and is scored on what there is.
+        keys = {key.strip().lower() for key in overrides}
+        trial = "cycles" in keys and "burn_in" not in keys
+        if settings.cycles and settings.burn_in >= settings.cycles:
+            known = isinstance(description, Experiment) and "burn_in" not in keys
+            if not (trial or known):
+                raise InputError(
+                    f"burn_in = {settings.burn_in} leaves none of the {settings.cycles} cycles to "
+                    "score."
+                )
+    return Experiment(settings, tables, name, folder)
+
+
+def normal_name(name: Any) -> Any:
+    """A built-in's name in lower case, without spaces round it. A user's class stays as it is."""
+    return name.strip().lower() if isinstance(name, str) and ":" not in name else name
+
+
+def _read(description: Description) -> tuple[Mapping[str, Any], str, Path]:
+    if isinstance(description, Experiment):
+        return description.tables, description.name, description.folder
+    if isinstance(description, Mapping):
+        return description, "experiment", Path()
+    name = os.fspath(description)
+    if name in PRESETS and not Path(name).is_file():
+        return read_toml(PRESETS[name]), name, Path()
+    if not os.path.exists(name):  # noqa: PTH110 (Path.exists raises on a name that is too long)
+        nearest = difflib.get_close_matches(name.lower(), PRESETS, n=1)
+        advice = (
+            f"Did you mean '{nearest[0]}'?" if nearest else "`hpcda presets` lists the presets."
+        )
+        raise InputError(f"{name}: no such file or preset. {advice}")
+    return read_toml(Path(name)), name, Path(name).parent
+
+
+def _plain(value: Any) -> Any:
+    """A deep copy in the types that TOML has."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _overridden(tables: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
+    sections = [field.name for field in dataclasses.fields(Settings)]
+    tables, old = respell(tables, sections), None
+    if isinstance(tables.get("filter"), dict):
+        old = tables["filter"].get(_spelling("name", tables["filter"]))
+    paths = [([part.strip() for part in key.split(".")], value) for key, value in overrides.items()]
+    for path, value in paths:
+        names_filter = [part.lower() for part in path] == ["filter", "name"]
+        if names_filter and normal_name(value) != normal_name(old):
+            tables["filter"] = {}
+    for (*path, last), value in paths:
+        table = tables
+        for depth, part in enumerate(path, 1):
+            table = table.setdefault(_spelling(part, sections if depth == 1 else table), {})
+            if not isinstance(table, dict):
+                key = ".".join([*path, last])
+                raise InputError(f"cannot set {key}: {'.'.join(path[:depth])} is not a table.")
+        last = _spelling(last, table if path else sections)
+        if value is None:
+            table.pop(last, None)
+        else:
+            table[last] = value
+    return tables
+
+
+def _spelling(key: str, known: Collection[str]) -> str:
+    """The known key that differs from `key` in letter case at most, or else `key`."""
+    if key in known:
+        return key
+    return next((name for name in known if str(name).lower() == key.lower()), key)
