@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from hpcda.studies.feasibility.driver import feasibility
     from hpcda.studies.sweep import sweep
 
-sys.meta_path.append(Forwarder())
+sys.meta_path.insert(0, Forwarder())  # first, since an old checkout may leave empty folders
 
 __version__ = "0.1.0"
 __all__ = [

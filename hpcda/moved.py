@@ -23,7 +23,9 @@ _MOVED = {
     "diagnostics": "experiment.scoring",
     "experiment.settings": "settings.tables",
     **_each("experiment", "settings", "loading validation resuming presets plugins"),
-    **_each("filters.local", "filters.core", "kalman_update inflation particle_update likelihood"),
+    **_each(
+        "filters.local", "filters.core", "kalman_update inflation particle_update likelihood region"
+    ),
 }
 
 

@@ -14,15 +14,16 @@ import numpy as np
 
 from hpcda.errors import HpcdaError, InputError, suggest
 from hpcda.experiment.limits import available
+from hpcda.experiment.spaces import space_of
 from hpcda.files.readers.calendars import canonical
 from hpcda.filters import FILTERS, TIED_FILTERS
 from hpcda.filters.base import Filter
 from hpcda.filters.window import Dynamics
 from hpcda.models import MODELS
+from hpcda.models.adapter import adapted
 from hpcda.models.base import Model, grid_of
 from hpcda.models.conformance import description_faults
 from hpcda.numerics.covariance import Covariance
-from hpcda.numerics.grid import Grid
 from hpcda.numerics.random import Streams
 from hpcda.observations.correlated import ErrorField
 from hpcda.observations.errors import Errors, Law
@@ -35,6 +36,9 @@ from hpcda.settings.loading import blaming, normal_name
 from hpcda.settings.resolved import Table, jsonable, table_of
 from hpcda.settings.tables import Experiment, Settings
 from hpcda.settings.validation import arguments, respell
+from hpcda.space.covariance import covariance_on
+from hpcda.space.rectangle import rectangular
+from hpcda.space.state import Space
 from hpcda.types import Array
 
 LARGEST_STATE = 2**31 - 1  # variables
@@ -76,7 +80,7 @@ class System:
 
     def covariance(self, variance: Array) -> Covariance:
         """A covariance that is correlated as the model's noise is."""
-        return _covariance(self.settings, self.dynamics.grid, variance)
+        return _covariance(self.settings, self.dynamics.space, variance)
 
 
 def assemble(experiment: Experiment) -> System:
@@ -99,7 +103,8 @@ def assemble(experiment: Experiment) -> System:
                 )
             # A key that takes whole numbers only is refused now, and not in the first cycle.
             _variant(settings.model, folder, **{name: model_table[name] * (1 + 1e-9)})
-        grid, noise = grid_of(model), None
+        grid, noise = space_of(model, settings, folder), None
+        model = adapted(model, grid)
         if settings.noise and np.any(settings.noise.variance):
             noise = _covariance(settings, grid, np.multiply(settings.noise.variance, model.dt))
         start = settings.start_time
@@ -107,7 +112,7 @@ def assemble(experiment: Experiment) -> System:
             start = start.astimezone(UTC).replace(tzinfo=None)
         calendar = canonical(settings.observations.calendar or Clock.calendar)
         clock = Clock(start, model.dt, settings.observations.seconds_per_step, calendar)
-        variant = partial(_variant, settings.model, folder)
+        variant = partial(_adapted_variant, settings.model, folder, grid)
         dynamics = Dynamics(
             model,
             grid,
@@ -118,6 +123,10 @@ def assemble(experiment: Experiment) -> System:
             tuple(settings.parameters),
             settings.solver,
         )
+        for key, value in filter_.settled(dynamics).items():
+            if filter_table[key] is None:  # an earlier release's default may have been either
+                filter_table[key] = value
+                filter_table.aliases += [(key, True), (key, False)]
         resolved = jsonable(settings)
         resolved.update(model=model_table, filter=filter_table)
         true_model = None
@@ -147,11 +156,19 @@ def _build_truth(settings: Settings, folder: Path, dynamics: Dynamics) -> tuple[
     grid, ours = grid_of(model), (dynamics.grid.periodic, dynamics.grid.fields, dynamics.model.dt)
     if (grid.periodic, grid.fields, model.dt) != ours:
         raise InputError("[truth] may not change the model's dt, its axes or its fields.")
-    return model, table
+    return adapted(
+        model, dynamics.space if model.shape == dynamics.model.shape else rectangular(grid)
+    ), table
 
 
 def _variant(table: Mapping[str, Any], folder: Path, /, **changes: Any) -> Model:
     return build_model(_merged(table, changes), folder)[0]
+
+
+def _adapted_variant(
+    table: Mapping[str, Any], folder: Path, space: Space, /, **changes: Any
+) -> Model:
+    return adapted(_variant(table, folder, **changes), space)
 
 
 def _merged(table: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -187,10 +204,10 @@ def _build(
     return built, table_of(kind, given, name=normal_name(name))
 
 
-def _covariance(settings: Settings, grid: Grid, variance: Array) -> Covariance:
+def _covariance(settings: Settings, space: Space, variance: Array) -> Covariance:
     if settings.noise is None:
-        return Covariance(grid, variance)
-    return Covariance(grid, variance, settings.noise.correlation, settings.noise.length or 0.0)
+        return covariance_on(space, variance)
+    return covariance_on(space, variance, settings.noise.correlation, settings.noise.length or 0.0)
 
 
 def _check_operator(operator: Any) -> None:

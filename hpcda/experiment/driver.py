@@ -117,7 +117,7 @@ def prepare_with(
                 raise InputError("[truth] is for twin experiments, but observations.file is set.")
             system.filter.check(system.dynamics, settings.ensemble.size, source.longest_window)
         memory.require(system, source.most_observations, ranks, ranks_on_node)
-        review(system, source)
+    review(system, source, comm)
     return start, source
 
 

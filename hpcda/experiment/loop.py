@@ -1,18 +1,23 @@
-"""One cycle of assimilation, for every filter: forecast, screen, analyse, record, resample."""
+"""One cycle of assimilation, for every filter: forecast, screen, analyse, record, resample.
+
+The forecast works on members. The statistics, and a local filter's analysis, work on tiles.
+"""
+
+import math
 
 import numpy as np
 
 from hpcda.errors import CycleError
 from hpcda.experiment import members
 from hpcda.experiment.assembly import System
+from hpcda.experiment.delivery import Courier, Delivery
 from hpcda.experiment.recorder import Recorder, View
-from hpcda.experiment.scoring import scores
-from hpcda.experiment.sources import Batch
+from hpcda.experiment.scoring import scores, verification
+from hpcda.experiment.sources import Source
 from hpcda.filters.window import Window
 from hpcda.models.base import provides
-from hpcda.observations.observations import Observations
-from hpcda.observations.records import Fate
 from hpcda.parallel.ensemble import Ensemble
+from hpcda.parallel.tile import Tile
 from hpcda.types import Array
 
 #: A forecast whose spread has grown this many times is searched for members that have failed.
@@ -22,120 +27,160 @@ _SUDDEN = 100.0
 class Loop:
     """The ensemble at model step `step`, after `cycles` cycles."""
 
-    def __init__(self, system: System, ensemble: Ensemble, recorder: Recorder) -> None:
-        self.system, self.ensemble, self.recorder = system, ensemble, recorder
+    def __init__(
+        self, system: System, source: Source, ensemble: Ensemble, recorder: Recorder
+    ) -> None:
+        self.system, self.source, self.ensemble, self.recorder = system, source, ensemble, recorder
+        self.courier = Courier(system, ensemble.comm, source.holder(ensemble.comm))
         self.parameters = members.Parameters(system)
         self.memory: dict[str, Array] = {}
+        self.tile_memory: dict[str, Array] = {}
         self.cycles = self.step = 0
         #: The last forecast's spread, or 0 before the first.
         self.spread = 0.0
-        #: What became of the last batch's `observations`.
-        self.fates: Array = np.zeros(0, np.int8)
+        #: What this rank had of the last cycle's observations and truth.
+        self.delivery: Delivery | None = None
 
-    def cycle(self, batch: Batch) -> None:
+    def cycle(self) -> None:
         ensemble, filter_, timer = self.ensemble, self.system.filter, self.ensemble.comm.timer
-        self.fates = fates = batch.records.fate[batch.records.fate <= int(Fate.EVALUATED)]
+        self.delivery = delivery = self._receive()
         window = Window(
-            self.system.dynamics, self.step, batch.step, _used(batch, fates), self.memory
+            self.system.dynamics, self.step, delivery.step, delivery.usable(), self.memory
         )
-        window.notes["members_replaced"] = 0
+        window.tile_memory, window.notes["members_replaced"] = self.tile_memory, 0
         window.dynamics.failure = None
         ensemble.begin_cycle()
         self.parameters.wander(ensemble, window)
 
-        forecast = self._forecast(batch, window, fates)
-        if batch.truth is None:
-            self.recorder.doubt_observations(batch, fates, forecast.observed)
-        if len(window.observations):
-            with timer("analysis"):
+        tile, forecast = self._forecast(delivery, window)
+        if delivery.used and filter_.on_tiles:
+            self._analyse_tile(tile, window)
+        else:
+            del tile
+            self._analyse_members(delivery, window)
+        self.parameters.confine(ensemble)
+        if not (delivery.used and filter_.on_tiles) or provides(window.dynamics.model, "constrain"):
+            members.constrain(ensemble, window)
+            tile = ensemble.to_tile()
+        with timer("diagnostics"):
+            self._record(tile, delivery, forecast)
+        del tile
+
+        if delivery.used and not filter_.on_tiles:
+            with timer("analysis"), members.keeping_carried(ensemble):
+                filter_.resample(ensemble, window)
+            self.parameters.confine(ensemble)
+            members.constrain(ensemble, window)
+        self.recorder.close(self.cycles, ensemble, window)
+        self.cycles, self.step, self.spread = self.cycles + 1, delivery.step, forecast.spread
+
+    def _receive(self) -> Delivery:
+        comm, batch = self.ensemble.comm, None
+        holds = comm.rank == self.courier.holder
+        with comm.timer("waiting"), comm.together(), comm.timer("truth"):
+            if holds:
+                batch = self.source.batch(self.cycles)
+        delivery = self.courier.deliver(batch)
+        self.source.pass_on()
+        if holds:
+            with comm.timer("truth"):
+                self.source.run_ahead(self.cycles)
+        return delivery
+
+    def _forecast(self, delivery: Delivery, window: Window) -> tuple[Tile, View]:
+        """Cross the window, and reject the outliers."""
+        ensemble, filter_ = self.ensemble, self.system.filter
+        limit, scouted = self.system.settings.observations.outlier, None
+        if limit and filter_.looks_ahead and delivery.used:
+            # An outlier must be found before the filter steers towards it.
+            scout = ensemble.copy()
+            window.advance(scout)
+            scouted = self._view(scout, delivery, window, limit)[1]
+        with ensemble.comm.timer("analysis"):
+            if delivery.used:
+                filter_.forecast(ensemble, window)
+            else:
+                filter_.coast(ensemble, window)
+        ensemble.comm.wait()
+        tile, view = self._view(ensemble, delivery, window, None if scouted else limit)
+        return tile, scouted or view
+
+    def _view(
+        self, ensemble: Ensemble, delivery: Delivery, window: Window, limit: float | None
+    ) -> tuple[Tile, View]:
+        """A forecast's tile and statistics. Observations beyond a `limit` become outliers."""
+        with ensemble.comm.timer("diagnostics"):
+            if window.dynamics.confines:
+                window.dynamics.confine(ensemble.states)
+            tile, state, spread = self._sound(ensemble, window)
+            if window.noise_pending:
+                state.variance += tile.share_of(window.noise.variance)
+            weights = ensemble.weights.values
+            view = View(state, scores.describe_observed(tile, weights, delivery, state), spread)
+            if delivery.truth is None:
+                view.ranks = scores.observation_ranks(tile, weights, delivery.own)
+            if limit:
+                own, observed = delivery.own, view.observed
+                expected = np.sqrt(own.errors.std**2 + observed.variance)
+                self.courier.reject(delivery, np.abs(own.values - observed.mean) > limit * expected)
+                window.observations = delivery.usable()
+        return tile, view
+
+    def _sound(self, ensemble: Ensemble, window: Window) -> tuple[Tile, scores.Statistics, float]:
+        """A forecast's tile, statistics and spread, once the members that failed are replaced."""
+        searches, count = [members.not_finite, members.wild], 0
+        while True:
+            tile = ensemble.to_tile()
+            state = scores.describe_block(
+                tile.values, ensemble.weights.values, tile.space.state_size
+            )
+            spread, failed = verification.spread_of(tile, state), np.zeros(0, bool)
+            # The search is costly, and seldom needed.
+            while searches and not (spread <= _SUDDEN * self.spread or failed.any()):
+                failed = searches.pop(0)(tile)
+            if not failed.any():
+                return tile, state, spread
+            del tile
+            limit = self.system.settings.ensemble.max_failed
+            cause = members.replace_failed(ensemble, window, failed, limit).partition("\n")[0]
+            window.notes["members_replaced"] = count = count + int(failed.sum())
+            self.recorder.health.warnings.setdefault(
+                "replaced",
+                f"in cycle {self.cycles + 1} a member failed, and was replaced by a copy of "
+                f"another: {cause.rstrip('.') or 'it blew up'}. members_replaced counts them all.",
+            )
+
+    def _analyse_tile(self, tile: Tile, window: Window) -> None:
+        ensemble = self.ensemble
+        with ensemble.comm.timer("analysis"), ensemble.tiled(tile):
+            self.system.filter.analyse(ensemble, window)
+            if tile.space.bounded:
+                members.count_constrained(
+                    window, tile.comm, tile.space.clip(tile.values, tile.offsets)
+                )
+
+    def _analyse_members(self, delivery: Delivery, window: Window) -> None:
+        ensemble, filter_ = self.ensemble, self.system.filter
+        if delivery.used:
+            with ensemble.comm.timer("analysis"), members.keeping_carried(ensemble):
                 filter_.analyse(ensemble, window)
             if filter_.has_likelihood and np.isnan(window.observations.errors.log_determinant):
                 ensemble.log_likelihood = np.nan
         elif window.noise_pending:  # the outlier test left nothing to steer by
             window.add_noise(ensemble, window.end - 1)
-        self._constrain(window)
 
-        with timer("diagnostics"):
-            state = scores.describe(ensemble, ensemble.states, batch.truth)
-            if not state.finite:
-                raise CycleError(
-                    f"the analysis of cycle {self.cycles + 1} is not finite: the filter has "
-                    "diverged. Try less inflation, more members, or observations.outlier = 4."
-                )
-            analysis = View(state, scores.describe_observed(ensemble, batch.observations, state))
-            self.recorder.analysis(self.cycles, ensemble, batch, fates, forecast, analysis)
-
-        if len(window.observations):
-            with timer("analysis"):
-                filter_.resample(ensemble, window)
-            self._constrain(window)
-        self.recorder.close(self.cycles, ensemble, window)
-        self.cycles, self.step, self.spread = self.cycles + 1, batch.step, forecast.state.spread
-
-    def _forecast(self, batch: Batch, window: Window, fates: Array) -> View:
-        """Cross the window, and mark the outliers in `fates`."""
-        ensemble, filter_ = self.ensemble, self.system.filter
-        limit, scouted = self.system.settings.observations.outlier, None
-        if limit and filter_.looks_ahead and len(window.observations):
-            # An outlier must be found before the filter steers towards it.
-            scout = ensemble.copy()
-            window.advance(scout)
-            scouted = self._view(scout, batch, window, fates)
-        with ensemble.comm.timer("analysis"):
-            if len(window.observations):
-                filter_.forecast(ensemble, window)
-            else:
-                filter_.coast(ensemble, window)
-        ensemble.comm.wait()
-        view = self._view(ensemble, batch, window, None if scouted else fates)
-        return scouted or view
-
-    def _view(self, ensemble: Ensemble, batch: Batch, window: Window, fates: Array | None) -> View:
-        """A forecast's statistics, after replacing failed members; tests outliers given `fates`."""
-        settings, observations = self.system.settings, batch.observations
-        with ensemble.comm.timer("diagnostics"):
-            state = self._sound_statistics(ensemble, window)
-            if window.noise_pending:
-                pending = np.broadcast_to(window.noise.variance, ensemble.grid.state_shape)
-                state.variance += pending.reshape(-1)
-            view = View(state, scores.describe_observed(ensemble, observations, state))
-            if batch.truth is None:
-                view.ranks = scores.observation_ranks(ensemble, observations)
-        if fates is not None and settings.observations.outlier:
-            expected = np.sqrt(observations.errors.std**2 + view.observed.variance)
-            far = (
-                np.abs(observations.values - view.observed.mean)
-                > settings.observations.outlier * expected
+    def _record(self, tile: Tile, delivery: Delivery, forecast: View) -> None:
+        weights = self.ensemble.weights.values
+        state = scores.describe_block(tile.values, weights, tile.space.state_size, delivery.truth)
+        numbers = verification.state_scores(tile, forecast.state, state, delivery.truth)
+        if not math.isfinite(numbers["spread"]):
+            raise CycleError(
+                f"the analysis of cycle {self.cycles + 1} is not finite: the filter has "
+                "diverged. Try less inflation, more members, or observations.outlier = 4."
             )
-            fates[far & (fates == Fate.USED)] = Fate.OUTLIER
-            window.observations = _used(batch, fates)
-        return view
-
-    def _sound_statistics(self, ensemble: Ensemble, window: Window) -> scores.Statistics:
-        """A forecast's statistics, once the members that have failed are replaced."""
-        state = scores.describe(ensemble, ensemble.states)
-        count, limit = 0, self.system.settings.ensemble.max_failed
-        for find in (members.not_finite, members.wild):
-            if state.spread <= _SUDDEN * self.spread:  # the search is costly, and seldom needed
-                break
-            if (failed := find(ensemble)).any():
-                cause = members.replace_failed(ensemble, window, failed, limit)
-                window.notes["members_replaced"] = count = count + int(failed.sum())
-                self.recorder.health.warnings.setdefault(
-                    "replaced",
-                    f"in cycle {self.cycles + 1} a member failed, and was replaced by a copy of "
-                    f"another: {cause.partition(chr(10))[0].rstrip('.') or 'it blew up'}. "
-                    "members_replaced counts them all.",
-                )
-                state = scores.describe(ensemble, ensemble.states)
-        return state
-
-    def _constrain(self, window: Window) -> None:
-        self.parameters.confine(self.ensemble)
-        if provides(window.dynamics.model, "constrain"):
-            changed = members.constrain(self.ensemble, window)
-            window.notes["values_constrained"] = window.notes.get("values_constrained", 0) + changed
-
-
-def _used(batch: Batch, fates: Array) -> Observations:
-    return batch.observations[fates == Fate.USED] if np.count_nonzero(fates) else batch.observations
+        observed = scores.describe_observed(tile, weights, delivery, state)
+        analysis = View(state, observed, numbers["spread"])
+        if delivery.truth is not None:
+            analysis.ranks = verification.truth_ranks(tile, state, weights, self.cycles)
+        self.recorder.state(self.cycles, self.ensemble, delivery, forecast, analysis, numbers)
+        self.recorder.observations(self.cycles, self.courier, delivery, forecast.observed, observed)

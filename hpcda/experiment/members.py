@@ -1,6 +1,8 @@
 """Care of the members between a filter's stages: failures, bounds and estimated parameters."""
 
 import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -8,8 +10,9 @@ from hpcda.errors import CycleError, InputError
 from hpcda.experiment.assembly import System
 from hpcda.filters.window import Window
 from hpcda.numerics import rows
-from hpcda.numerics.weights import normalise
+from hpcda.parallel.communicator import Communicator
 from hpcda.parallel.ensemble import Ensemble
+from hpcda.parallel.tile import Tile
 from hpcda.types import Array
 
 _BLOWN_UP = 1e100  # its square, and sums of those, are still finite
@@ -17,33 +20,39 @@ _BLOWN_UP = 1e100  # its square, and sums of those, are still finite
 _WILD = 1e6
 
 
-def not_finite(ensemble: Ensemble) -> Array:
-    """Which members have blown up, `(N,)`."""
-    sound = np.abs(rows.flatten(ensemble.states)).max(axis=1).astype(float) < _BLOWN_UP
-    return ensemble.collect((~sound).astype(np.int8)) > 0
+def not_finite(tile: Tile) -> Array:
+    """Collective: which members have blown up, `(N,)`."""
+    return ~(_furthest(tile, lambda block: block) < _BLOWN_UP)
 
 
-def wild(ensemble: Ensemble) -> Array:
-    """Which members, although finite, are absurdly far from the rest, `(N,)`.
+def wild(tile: Tile) -> Array:
+    """Collective: which members, although finite, are absurdly far from the rest, `(N,)`.
 
     The bulk is the nearest three quarters. It counts as at least 1/1,000 of the state's own
     size wide, since copies of one particle may be as close together as they like.
     """
-    table = rows.flatten(ensemble.states)
-    transpose = ensemble.transpose(table.shape[1])
-    median = transpose.join(np.median(transpose.to_block(table), axis=0)[:, None])[:, 0]
-    local = np.empty(len(table))
-    for part in ensemble.batches():
-        local[part] = np.abs(table[part] - median).max(axis=1)
-    distances = ensemble.collect(local)
-    bulk = np.sort(distances)[ensemble.size - 1 - ensemble.size // 4]
-    scale = max(bulk, 1e-3 * float(np.abs(median).max()))
-    return distances > (_WILD * scale or np.inf)
+
+    def from_median(block: Array) -> Array:
+        median = np.median(block, axis=0)
+        return np.vstack([block - median, median])
+
+    furthest = _furthest(tile, from_median)
+    distances, size = furthest[:-1], furthest[-1]
+    bulk = np.sort(distances)[tile.size - 1 - tile.size // 4]
+    return distances > (_WILD * max(bulk, 1e-3 * size) or np.inf)
+
+
+def _furthest(tile: Tile, measure: Callable[[Array], Array]) -> Array:
+    """Over all cells, the largest size in each row of `measure(block of cells)`; NaN if any is."""
+    step, cells = max(2**18 // tile.size, 1), tile.values.shape[1]
+    blocks = (tile.values[:, first : first + step] for first in range(0, max(cells, 1), step))
+    mine = np.max([np.abs(measure(block)).max(axis=1, initial=0) for block in blocks], axis=0)
+    return tile.comm.largest(np.nan_to_num(mine.astype(float), nan=np.inf))
 
 
 def replace_failed(ensemble: Ensemble, window: Window, failed: Array, max_failed: float) -> str:
     """Replace each `failed` member by a copy of a sound one. Returns the cause, if it is known."""
-    count, weights, dynamics = int(failed.sum()), ensemble.weights, window.dynamics
+    count, dynamics = int(failed.sum()), window.dynamics
     causes = ensemble.comm.gather(dynamics.failure or getattr(dynamics.model, "last_failure", None))
     cause, dynamics.failure = next(filter(None, causes), ""), None
     if count > min(math.ceil(max_failed * ensemble.size), ensemble.size - 1):
@@ -52,24 +61,44 @@ def replace_failed(ensemble: Ensemble, window: Window, failed: Array, max_failed
             f"{window.start} and {window.end}, more than ensemble.max_failed allows: "
             f"{cause or 'try a smaller model.dt, or less noise or inflation'}"
         )
-    ancestors, healthy = np.arange(ensemble.size), np.flatnonzero(~failed)
-    ancestors[failed] = window.generator("replace").choice(healthy, count, count > len(healthy))
-    ancestors.sort()
-    ensemble.resample(ancestors)
-    if not weights.equal:  # a member shares its weight with its copies
-        copies = np.bincount(ancestors)[ancestors]
-        ensemble.weights, _ = normalise(weights.logs[ancestors] - np.log(copies))
+    healthy = np.flatnonzero(~failed)
+    donors = window.generator("replace").choice(healthy, count, count > len(healthy))
+    ensemble.replace(np.flatnonzero(failed), donors)
     return cause
 
 
-def constrain(ensemble: Ensemble, window: Window) -> int:
-    """Apply the model's constraint, and count the values that it changed."""
-    changed = np.zeros(1, np.int64)
+def constrain(ensemble: Ensemble, window: Window) -> None:
+    """Apply the model's constraint and the bounds, if there are any, and count what they change."""
+    if not window.dynamics.confines:
+        return
+    changed = 0
     for part in ensemble.batches():
         before = ensemble.states[part].copy()
-        window.dynamics.model.constrain(ensemble.states[part])
-        changed += np.count_nonzero(ensemble.states[part] != before)
-    return int(ensemble.comm.sum(changed)[0])
+        window.dynamics.confine(ensemble.states[part])
+        changed += int(np.count_nonzero(ensemble.states[part] != before))
+    count_constrained(window, ensemble.comm, changed)
+
+
+def count_constrained(window: Window, comm: Communicator, changed: int) -> None:
+    """Collective: add each rank's count to the window's."""
+    total = int(comm.sum(np.array([changed]))[0])
+    window.notes["values_constrained"] = window.notes.get("values_constrained", 0) + total
+
+
+@contextmanager
+def keeping_carried(ensemble: Ensemble) -> Iterator[None]:
+    """A block after which each variable that is not analysed is what its member's ancestor had."""
+    space = ensemble.space
+    if not space.carries:
+        yield
+        return
+    parts = {f"unanalysed {one.name}": part for one, part in space.parts() if not one.analysed}
+    for name, part in parts.items():
+        ensemble.carried[name] = rows.flatten(ensemble.states)[:, part].copy()
+    yield
+    ensemble.states = np.ascontiguousarray(ensemble.states)
+    for name, part in parts.items():
+        rows.flatten(ensemble.states)[:, part] = ensemble.carried.pop(name)
 
 
 class Parameters:

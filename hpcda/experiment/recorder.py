@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpcda.experiment.assembly import System
+from hpcda.experiment.delivery import Courier, Delivery
 from hpcda.experiment.scoring import scores, verification
 from hpcda.experiment.scoring.health import Health
 from hpcda.experiment.scoring.scores import Statistics
@@ -17,6 +18,7 @@ from hpcda.files.journal import Journal, Piece
 from hpcda.files.results import time_value
 from hpcda.filters.base import FreeRun
 from hpcda.filters.window import Window
+from hpcda.numerics import rows
 from hpcda.observations.records import Fate
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.parallel.layout import Layout
@@ -28,15 +30,22 @@ _MOST_DOUBTS = 5  # warnings of absurd values in one run
 
 @dataclass
 class View:
-    """An ensemble's statistics for the state and for the observations."""
+    """An ensemble's statistics on this rank's tile and at its own observations.
+
+    `spread` and the histogram of `ranks` are those of all tiles.
+    """
 
     state: Statistics
     observed: Statistics
+    spread: float
     ranks: IntArray | None = None
 
 
 class Recorder:
-    """Every rank keeps the totals. Only a rank that `writes` keeps results other than members."""
+    """Every rank keeps the totals, and its own tile of each field.
+
+    The rank that `writes` keeps the numbers by time, and the observations' holder keeps their rows.
+    """
 
     def __init__(self, system: System, journal: Journal, writes: bool) -> None:
         self.system, self.journal, self.writes = system, journal, writes
@@ -62,63 +71,31 @@ class Recorder:
         if self.writes:
             self.journal.append(cycle, values)
 
-    def doubt_observations(self, batch: Batch, fates: Array, forecast: Statistics) -> None:
-        """Warn of the worst value that is about to be used although it is absurdly far out."""
-        observations, warnings = batch.observations, self.health.warnings
-        squares = (observations.values - forecast.mean) ** 2
-        squares /= observations.errors.std**2 + forecast.variance
-        if not (squares > _ABSURD**2).any():
-            return
-        squares[fates != Fate.USED] = 0
-        worst, told = int(np.argmax(squares)), sum(kind.startswith("absurd") for kind in warnings)
-        if squares[worst] > _ABSURD**2 and told < _MOST_DOUBTS:
-            row = int(np.flatnonzero(batch.records.fate <= Fate.EVALUATED)[worst])
-            others = np.count_nonzero(squares > _ABSURD**2) - 1
-            warnings[f"absurd {told}"] = (
-                f"{batch.where(row)}: the value {observations.values[worst]:.6g} lies "
-                f"{math.sqrt(squares[worst]):.3g} standard deviations from the forecast, "
-                f"{forecast.mean[worst]:.6g}, and was assimilated"
-                + f", with {others:,} more as far out in that cycle"
-                * bool(others)
-                + ". If it is a fill, add it to observations.missing_values; "
-                "observations.outlier = 4 rejects all such values."
-            )
-
-    def analysis(
+    def state(
         self,
         cycle: int,
         ensemble: Ensemble,
-        batch: Batch,
-        fates: Array,
+        delivery: Delivery,
         forecast: View,
         analysis: View,
+        numbers: dict[str, float],
     ) -> None:
         """Collective: record the weighted ensemble, before it is resampled."""
-        weights, truth = ensemble.weights, batch.truth
-        self.latest = {
-            "time": time_value(self.system.dynamics.clock, batch.step),
-            "step": batch.step,
-            "spread": analysis.state.spread,
-            "ess": float(weights.effective_size),
-            "max_weight": weights.largest,
-            **verification.against_observations(
-                batch.observations, batch.records, fates, forecast.observed, analysis.observed
-            ),
+        self.latest = numbers | {
+            "time": time_value(self.system.dynamics.clock, delivery.step),
+            "step": delivery.step,
+            "ess": float(ensemble.weights.effective_size),
+            "max_weight": ensemble.weights.largest,
         }
         if self.system.filter.has_likelihood:
             self.latest["log_likelihood"] = ensemble.log_likelihood
-        arrays = {"rank_histogram": forecast.ranks}
-        if truth is not None:
-            numbers, ranks = verification.against_truth(
-                truth, forecast.state, analysis.state, weights.values, cycle
-            )
-            self.latest |= numbers
-            arrays = {"truth": truth, "rank_histogram": ranks}
-        if self.writes:
-            shape = ensemble.grid.state_shape
-            for name, view in (("forecast", forecast), ("analysis", analysis)):
-                arrays[f"{name}_mean"] = view.state.mean.reshape(shape).copy()
-                arrays[f"{name}_spread"] = np.sqrt(view.state.variance).reshape(shape)
+        fields = {} if delivery.truth is None else {"truth": delivery.truth}
+        for name, view in (("forecast", forecast), ("analysis", analysis)):
+            fields[f"{name}_mean"] = view.state.mean.copy()
+            fields[f"{name}_spread"] = np.sqrt(view.state.variance)
+        if len(analysis.state.mean):
+            self.journal.append(cycle, fields)
+        arrays = {"rank_histogram": forecast.ranks if delivery.truth is None else analysis.ranks}
         if self.system.dynamics.estimated:
             estimate = scores.describe(ensemble, ensemble.parameters)
             arrays |= {
@@ -126,13 +103,41 @@ class Recorder:
                 "parameter_spread": np.sqrt(estimate.variance),
             }
         self.store(cycle, arrays)
-        if self._keeps_observations:
-            self._store_observations(cycle, batch, fates, forecast.observed, analysis.observed)
         if self.system.settings.output.ensemble:
             self._store_members(cycle, ensemble)
-        for name, start, values in self.smoother.update(ensemble, cycle) if self.smoother else ():
-            self.store(start[0], {name: values[0]})
+        for name, start, values, _ in (
+            self.smoother.update(ensemble, cycle) if self.smoother else ()
+        ):
+            self.journal.append(start[0], {name: values[0]})
         ensemble.ancestors = None
+
+    def observations(
+        self,
+        cycle: int,
+        courier: Courier,
+        delivery: Delivery,
+        forecast: Statistics,
+        analysis: Statistics,
+    ) -> None:
+        """Collective: compare the observations with the statistics that their owners found."""
+        columns, report = courier.collect(forecast.mean, forecast.variance, analysis.mean), None
+        if (batch := delivery.batch) is not None:
+            fates, before = delivery.all_fates, Statistics(*columns[:2])
+            assert fates is not None
+            numbers = verification.against_observations(
+                batch.observations, batch.records, fates, before, columns[2]
+            )
+            if self._keeps_observations:
+                self._store_observations(cycle, batch, fates, before, columns[2])
+            doubt = _absurd_value(batch, fates, before) if delivery.truth is None else None
+            report = numbers, len(batch.records) * self._keeps_observations, doubt
+        report = courier.comm.announce(report, courier.holder)
+        assert report
+        self.latest |= report[0]
+        self.rows += report[1]
+        if report[2]:
+            told = sum(kind.startswith("absurd") for kind in self.health.warnings)
+            self.health.warnings.setdefault(f"absurd {min(told, _MOST_DOUBTS - 1)}", report[2])
 
     def close(self, cycle: int, ensemble: Ensemble, window: Window) -> None:
         """Record what is known only after resampling."""
@@ -144,7 +149,7 @@ class Recorder:
         for name in verification.FOR_TOTALS:
             stored.pop(name, None)
         self.store(cycle, stored)
-        self.totals.add(numbers, scored)
+        self.totals.add(numbers, scored, ensemble.space.names)
         if not isinstance(self.system.filter, FreeRun):
             self.health.update(numbers, ensemble.size, cycle, scored)
 
@@ -155,11 +160,10 @@ class Recorder:
             self.totals.costs[name] = self.totals.costs.get(name, 0.0) + cost
 
     def _store_observations(
-        self, cycle: int, batch: Batch, fates: Array, forecast: Statistics, analysis: Statistics
+        self, cycle: int, batch: Batch, fates: Array, forecast: Statistics, analysis: Array
     ) -> None:
         records = batch.records
-        first, self.rows = self.rows, self.rows + len(records)
-        if not (self.writes and len(records)):
+        if not len(records):
             return
         alive = records.fate <= Fate.EVALUATED
 
@@ -178,21 +182,39 @@ class Recorder:
             "observation_fate": placed(fates, records.fate.astype(np.int8)),
             "observation_forecast_spread": placed(np.sqrt(forecast.variance)),
             "forecast_departure": placed(batch.observations.values - forecast.mean),
-            "analysis_departure": placed(batch.observations.values - analysis.mean),
+            "analysis_departure": placed(batch.observations.values - analysis),
         }
         for name, column in columns.items():
-            self.journal.extend(name, first, column)
+            self.journal.extend(name, self.rows, column)
 
     def _store_members(self, cycle: int, ensemble: Ensemble) -> None:
         ancestors = np.arange(ensemble.size) if self.parents is None else self.parents
         if ensemble.ancestors is not None:
             ancestors = ancestors[ensemble.ancestors]
         self.store(cycle, {"weights": ensemble.weights.values.copy(), "ancestors": ancestors})
-        if self.journal.stays_in_memory:
-            self.store(cycle, {"ensemble": ensemble.collect(ensemble.states)})
-            return
         # Each rank saves a run of consecutive members, so that none holds them all.
         even = Layout.even(ensemble.comm, ensemble.size)
-        states = ensemble.layout.relocate(ensemble.states, even)
+        states = rows.flatten(ensemble.layout.relocate(ensemble.states, even))
         if len(states):
             self.journal.add(Piece("ensemble", (cycle, int(even.ids[0])), states[None]))
+
+
+def _absurd_value(batch: Batch, fates: Array, forecast: Statistics) -> str | None:
+    """A warning of the worst value that was used although it is absurdly far out, if any was."""
+    observations = batch.observations
+    squares = (observations.values - forecast.mean) ** 2
+    squares /= observations.errors.std**2 + forecast.variance
+    absurd = squares > _ABSURD**2
+    if not (absurd.any() and (absurd := absurd & (fates == Fate.USED)).any()):
+        return None
+    worst, others = int(np.argmax(np.where(absurd, squares, 0))), np.count_nonzero(absurd) - 1
+    row = int(np.flatnonzero(batch.records.fate <= Fate.EVALUATED)[worst])
+    return (
+        f"{batch.where(row)}: the value {observations.values[worst]:.6g} lies "
+        f"{math.sqrt(squares[worst]):.3g} standard deviations from the forecast, "
+        f"{forecast.mean[worst]:.6g}, and was assimilated"
+        + f", with {others:,} more as far out in that cycle"
+        * bool(others)
+        + ". If it is a fill, add it to observations.missing_values; "
+        "observations.outlier = 4 rejects all such values."
+    )

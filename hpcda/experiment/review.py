@@ -1,7 +1,6 @@
 """Holds the settings against the run's windows, before the first of them is run."""
 
 from collections.abc import Iterator
-from typing import cast
 
 from hpcda.experiment.assembly import System
 from hpcda.experiment.idle import idle_settings, solves_with_gain
@@ -14,10 +13,23 @@ from hpcda.observations.observations import Observations
 from hpcda.observations.records import Fate
 from hpcda.parallel.communicator import Communicator
 from hpcda.settings.loading import blaming
+from hpcda.settings.resolved import Table
 
 
-def review(system: System, source: Source) -> None:
-    """Refuse what the filter could not take, name its pull, and warn of settings without effect."""
+def review(system: System, source: Source, comm: Communicator | None = None) -> None:
+    """Refuse what the filter could not take, name its pull, and warn of settings without effect.
+
+    With `comm` it is collective, and the root does the work, since it holds any files' data.
+    """
+
+    def findings() -> tuple[Table, list[str]]:
+        _review(system, source)
+        return system.resolved["filter"], system.warnings
+
+    system.resolved["filter"], system.warnings[:] = comm.on_root(findings) if comm else findings()
+
+
+def _review(system: System, source: Source) -> None:
     route, shortest = system.settings.solver.route, 1
     if type(system.filter).check_window is not Filter.check_window or route in ("fft", "cholesky"):
         lengths = set()
@@ -45,7 +57,7 @@ def _windows(system: System, source: Source) -> Iterator[tuple[int, Observations
     elif isinstance(source, Files):
         step, last = 0, None
         for cycle in range(source.cycles):
-            batch = source.batch(cycle, cast(Communicator, None))  # files need no other rank
+            batch = source.batch(cycle)
             used = batch.records.fate[batch.records.fate <= Fate.EVALUATED] == Fate.USED
             steps, step, every = batch.step - step, batch.step, batch.observations
             marks = steps, every.network, used.tobytes(), every.errors.std.tobytes()

@@ -23,6 +23,7 @@ from hpcda.files.folder import RunFolder
 from hpcda.files.journal import Journal, Piece
 from hpcda.files.results import Header, write_results
 from hpcda.parallel.communicator import Communicator
+from hpcda.parallel.tile import tiling_for
 from hpcda.process import cores, deadline, stop_signal
 from hpcda.settings.resuming import refuse_changes
 from hpcda.timing import PHASES
@@ -69,7 +70,7 @@ class Session:
                 log.warning(message)
 
     def begin(self, start: Start) -> None:
-        self.loop = Loop(self.system, start.ensemble(self.comm), self._recorder(0))
+        self.loop = Loop(self.system, self.source, start.ensemble(self.comm), self._recorder(0))
         self.loop.parameters.start(self.loop.ensemble)
         self._try_model()
 
@@ -80,7 +81,9 @@ class Session:
         found, damage = self.comm.on_root(lambda: [one.name for one in checkpoints.found()]), []
         for path in (checkpoints.folder / name for name in reversed(found)):
             try:
-                snapshot = checkpoints.load(path, self.system.dynamics.grid, self._vet)
+                snapshot = checkpoints.load(
+                    path, self.system.dynamics.space, self._vet, self.source.holder(self.comm)
+                )
             except DamagedCheckpoint as error:
                 damage.append(str(error))
                 continue
@@ -102,7 +105,7 @@ class Session:
         while loop.cycles < source.cycles:
             began = time.monotonic()
             with np.errstate(all="ignore"):  # the loop looks for non-finite numbers itself
-                loop.cycle(source.batch(loop.cycles, comm))
+                loop.cycle()
             self._longest_cycle = max(time.monotonic() - began, 0.9 * self._longest_cycle)
             signalled, late, due, full = self._confer()
             for warning in loop.recorder.health.warnings.values():
@@ -135,11 +138,13 @@ class Session:
         arrays = self.source.save() | {_MEMORY + name: kept for name, kept in loop.memory.items()}
         if loop.recorder.parents is not None and self.system.settings.output.ensemble:
             arrays["parents"] = loop.recorder.parents
+        held = self.source.save_held() if comm.rank == loop.courier.holder else {}
         facts = {
             "command": self.command,
             "extra": self.extra,
             "experiment": self.system.resolved,
-            "data": self.source.fingerprint(loop.cycles),
+            "data": self._fingerprint(loop.cycles),
+            "cells": loop.ensemble.space.digest,
             "step": loop.step,
             "spread": loop.spread,
             "seconds": self._seconds(),
@@ -147,7 +152,7 @@ class Session:
         }
         with comm.timer("io"):
             self._save_journal()  # results first: a checkpoint vouches for all before it
-            snapshot = Snapshot(loop.cycles, loop.ensemble, arrays, facts)
+            snapshot = Snapshot(loop.cycles, loop.ensemble, arrays, facts, loop.tile_memory, held)
             Checkpoints(self.folder.checkpoints, comm).save(
                 snapshot, self.system.settings.checkpoint.keep
             )
@@ -165,10 +170,13 @@ class Session:
             details["stopped_by"] = stopped_by
         if self.folder is None:
             pieces = [*loop.recorder.journal.held(), *tail]
+            if self.comm.size > 1:
+                pieces = [piece for held in self.comm.gather(pieces) for piece in held]
             write = partial(
                 write_results, header=self.header(), lengths=self._lengths(), pieces=pieces
             )
             return Result(self._summary("stopped" if stopped_by else "done", details), write)
+        tail = [piece for held in self.comm.gather_on(tail, 0) for piece in held]
         return self._publish("stopped" if stopped_by else "done", details, tail)
 
     def salvage(self, error: Exception) -> None:
@@ -180,7 +188,10 @@ class Session:
     def header(self) -> Header:
         dynamics, resolved = self.system.dynamics, self.system.resolved
         size, units = self.loop.ensemble.size, dynamics.model.units
-        return Header(dynamics.grid, dynamics.clock, units, size, dynamics.estimated, resolved)
+        return Header(dynamics.space, dynamics.clock, units, size, dynamics.estimated, resolved)
+
+    def _fingerprint(self, cycles: int) -> str:
+        return self.comm.on_root(partial(self.source.fingerprint, cycles))
 
     def _try_model(self) -> None:
         for doubt in try_on_members(self.system, self.loop.ensemble, self.loop.step):
@@ -236,8 +247,8 @@ class Session:
         return means[len(_COSTS) :]
 
     def _recorder(self, cycles: int) -> Recorder:
-        journal = Journal(cycles, stays_in_memory=self.folder is None)
-        return Recorder(self.system, journal, self.comm.is_root or self.folder is None)
+        runs = tiling_for(self.system.dynamics.space, self.comm).runs[self.comm.rank]
+        return Recorder(self.system, Journal(cycles, runs), self.comm.is_root)
 
     def _vet(self, cycles: int, facts: dict[str, Any]) -> None:
         assert self.folder is not None
@@ -248,12 +259,17 @@ class Session:
                 "use another --out."
             )
         refuse_changes(facts["experiment"], self.system.resolved, path)
+        if facts.get("cells", "") != self.system.dynamics.space.digest:
+            raise InputError(
+                f"cannot resume {path}: the state's variables, or the cells that exist in them, "
+                "have changed. Put the template, mask or start file back, or use another --out."
+            )
         if self.command == "run" and cycles > self.source.cycles:
             raise InputError(
                 f"cannot resume {path}: it has {cycles} cycles, more than the {self.source.cycles} "
                 "asked for."
             )
-        if facts["data"] != self.source.fingerprint(cycles):
+        if facts["data"] != self._fingerprint(cycles):
             raise InputError(
                 f"cannot resume {path}: the observations of its {cycles} finished cycles have "
                 "changed (observations.file). Put them back, or use another --out."
@@ -261,15 +277,18 @@ class Session:
 
     def _restore(self, snapshot: Snapshot) -> None:
         arrays, facts = snapshot.arrays, snapshot.facts
-        self.loop = loop = Loop(self.system, snapshot.ensemble, self._recorder(snapshot.cycles))
+        self.loop = loop = Loop(
+            self.system, self.source, snapshot.ensemble, self._recorder(snapshot.cycles)
+        )
         loop.cycles, loop.step = snapshot.cycles, facts["step"]
         loop.spread = facts.get("spread", 0.0)
         loop.memory = {
             k.removeprefix(_MEMORY): v for k, v in arrays.items() if k.startswith(_MEMORY)
         }
+        loop.tile_memory = snapshot.tiled
         loop.recorder.restore(facts)
         loop.recorder.parents = arrays.get("parents")
-        self.source.restore(arrays)
+        self.source.restore(arrays | snapshot.held)
         self._saved_cycles = self._resumed_cycles = snapshot.cycles
         self._earlier_seconds, self.extra = facts["seconds"], facts["extra"]
 
@@ -296,7 +315,7 @@ class Session:
             "cores": len({(host, core) for host, mask in masks for core in mask}),
             "seconds": max(seconds),
             **details,
-            **recorder.totals.summary(),
+            **recorder.totals.summary(self.loop.ensemble.space.names),
             **self.extra,
             "diverged": "diverged" in recorder.health.warnings,
             "warnings": list(self._told),

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hpcda.experiment.scoring.scores import describe
+from hpcda.experiment.scoring.scores import describe_block
 from hpcda.files.journal import Piece
 from hpcda.parallel.ensemble import Ensemble
 
@@ -32,10 +32,14 @@ class Smoother:
         return [piece for cycle in last for piece in self._estimate(ensemble, cycle)]
 
     def _estimate(self, ensemble: Ensemble, cycle: int) -> Iterator[Piece]:
-        slot, shape = cycle % self.lag, (1, *ensemble.grid.state_shape)
-        statistics = describe(ensemble, ensemble.carried["history"][:, slot])
+        """This rank's tile of the estimate, and on the root the count of ancestors."""
+        slot, weights = cycle % self.lag, ensemble.weights.values
+        tile = ensemble.to_tile(ensemble.carried["history"][:, slot])
+        statistics = describe_block(tile.values, weights, tile.space.state_size)
         lineage = ensemble.collect(ensemble.carried["lineage"][:, slot])
-        distinct = len(np.unique(lineage[ensemble.weights.values > 0]))
-        yield Piece("smoothed_mean", (cycle,), statistics.mean.reshape(shape))
-        yield Piece("smoothed_spread", (cycle,), np.sqrt(statistics.variance).reshape(shape))
-        yield Piece("distinct_ancestors", (cycle,), np.array([distinct]))
+        if len(statistics.mean):
+            yield Piece("smoothed_mean", (cycle,), statistics.mean[None], tile.runs)
+            yield Piece("smoothed_spread", (cycle,), np.sqrt(statistics.variance)[None], tile.runs)
+        if ensemble.comm.is_root:
+            distinct = len(np.unique(lineage[weights > 0]))
+            yield Piece("distinct_ancestors", (cycle,), np.array([distinct]))

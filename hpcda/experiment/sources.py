@@ -16,9 +16,8 @@ from hpcda.numerics.random import Draw
 from hpcda.observations.errors import Errors, Law
 from hpcda.observations.network import Network
 from hpcda.observations.observations import Observations
-from hpcda.observations.records import Fate, Origins, Records
+from hpcda.observations.records import Clock, Fate, Origins, Records
 from hpcda.parallel.communicator import Communicator
-from hpcda.parallel.sharing import shared
 from hpcda.settings.tables import LONGEST_WINDOW
 from hpcda.types import Array
 
@@ -52,20 +51,34 @@ class Source(ABC):
     #: What the user should know about the data.
     warnings: tuple[str, ...] = ()
 
+    def holder(self, comm: Communicator) -> int:
+        """The one rank that holds the data. The methods that say so are for it alone."""
+        return 0
+
     @abstractmethod
-    def batch(self, cycle: int, comm: Communicator) -> Batch:
-        """Collective. Cycles are asked for in order."""
+    def batch(self, cycle: int) -> Batch:
+        """On the holder. Cycles are asked for in order."""
+
+    def pass_on(self) -> None:  # noqa: B027 (most keep no place)
+        """On every rank, once a batch has been delivered."""
+
+    def run_ahead(self, cycle: int) -> None:  # noqa: B027
+        """On the holder, once the batch of `cycle` has been delivered: begin on the next."""
 
     @abstractmethod
     def fingerprint(self, cycles: int) -> str:
-        """Changes if the data of the first `cycles` do."""
+        """On the root. It changes if the data of the first `cycles` do."""
 
     def save(self) -> dict[str, Array]:
-        """What a checkpoint must keep."""
+        """What a checkpoint must keep for every rank."""
         return {}
 
-    def restore(self, saved: dict[str, Array]) -> None:  # noqa: B027 (most have nothing to restore)
-        pass
+    def save_held(self) -> dict[str, Array]:
+        """On the holder: what a checkpoint must keep for the next holder."""
+        return {}
+
+    def restore(self, saved: dict[str, Array]) -> None:  # noqa: B027
+        """`saved` has what `save` gave, and on the holder what `save_held` gave."""
 
 
 def batch_of(
@@ -80,7 +93,7 @@ def batch_of(
     network = last.observations.network if last else None
     if not (
         network
-        and np.array_equal(network.places, alive.place)
+        and np.array_equal(network.places, alive.place, equal_nan=True)
         and np.array_equal(network.field, alive.field)
     ):
         network = Network(system.dynamics.grid, alive.place, alive.field)
@@ -109,15 +122,21 @@ def _with_noise(system: System, step: int, records: Records, alive: Errors) -> R
 class Files(Source):
     """One cycle for each model step at which the files have an observation.
 
-    With `comm`, making it is collective, and only the root reads. It settles the system's clock.
+    With `comm`, making it is collective, and only the root reads and holds the observations. It
+    settles the system's clock.
     """
 
     def __init__(self, system: System, comm: Communicator | None = None) -> None:
         self._system = system
         self._last: Batch | None = None
-        name, settings = system.experiment.name, system.settings
-        label, reading = shared(comm, lambda: _read(system))
-        system.dynamics.clock = reading.clock
+        facts = comm.on_root(self._load) if comm else self._load()
+        system.dynamics.clock, self.cycles, self.longest_window, self.most_observations = facts[:4]
+        self.warnings = facts[4]
+
+    def _load(self) -> tuple[Clock, int, int, int, tuple[str, ...]]:
+        """Read the files, and return what every rank must know of them."""
+        name, settings = self._system.experiment.name, self._system.settings
+        label, reading = _read(self._system)
         #: What was made of each file.
         self.files = reading.files
         early = int(np.count_nonzero(reading.records.step < 0))
@@ -150,8 +169,15 @@ class Files(Source):
                 "the "
                 f"limit is {LONGEST_WINDOW:,}. Check start_time and observations.seconds_per_step."
             )
+        return (
+            reading.clock,
+            self.cycles,
+            self.longest_window,
+            self.most_observations,
+            self.warnings,
+        )
 
-    def batch(self, cycle: int, comm: Communicator) -> Batch:
+    def batch(self, cycle: int) -> Batch:
         step, rows = int(self._steps[cycle]), slice(*self._bounds[cycle : cycle + 2])
         self._last = batch_of(
             self._system, step, self._records[rows], self._last, self._origins[rows]

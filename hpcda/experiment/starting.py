@@ -7,6 +7,7 @@ import numpy as np
 from hpcda.errors import InputError, suggest
 from hpcda.experiment.assembly import System
 from hpcda.files.states import States, open_states
+from hpcda.models.adapter import TRUTH
 from hpcda.models.base import Model, grid_of
 from hpcda.numerics.random import Draw
 from hpcda.numerics.regrid import regrid
@@ -81,7 +82,9 @@ class Start:
         if len(ids):
             states = np.array(model.initial(states), np.float64, order="C")
             for step in range(-model.spin_up, 0):
-                model.step(states, dynamics.clock.model_time(step))
+                dynamics.run(
+                    model, states, step, ids if purpose == "members" else np.array([TRUTH])
+                )
         if not np.isfinite(states).all():
             raise InputError(
                 f"{self.system.experiment.name}: the model blew up while it was spun up. "
@@ -107,6 +110,8 @@ class Start:
             self._scatter.add(
                 states, Draw(self.system.dynamics.streams, f"start {purpose}", 0, ids)
             )
+        if self.system.dynamics.confines:
+            self.system.dynamics.confine(states)
         return states
 
     def _open(self) -> AbstractContextManager[States]:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from hpcda.experiment.assembly import System
 from hpcda.experiment.sources import Batch, Source
 from hpcda.experiment.starting import Start, failure_of
 from hpcda.files.readers.table import plain
+from hpcda.models.adapter import TRUTH
 from hpcda.models.base import grid_of
 from hpcda.numerics.random import Draw
 from hpcda.numerics.regrid import refinement, regrid
@@ -40,79 +42,96 @@ class Twin(Source):
             if cycles is None or options.error_std is None:
                 key = "cycles" if cycles is None else "observations.error_std"
                 raise InputError(f"{key} is missing: without observations.file, it is needed.")
-            self._template, self._fates = observed_in(system)
+            _withheld(system)
+            self.most_observations = network_size(system)
         self._model = system.true_model or dynamics.model
-        self._grid = grid = grid_of(self._model)
-        self.cycles, self.longest_window = cycles, options.every
-        self._true_network = network = self._template.network
-        if grid.shape != dynamics.grid.shape:
-            places = network.places * refinement(dynamics.grid, grid)
-            self._true_network = Network(grid, places, network.field)
-        self.most_observations = len(network)
-        self._truth: Array | None = None
-        self._ahead: Array | None = None
-
-    def batch(self, cycle: int, comm: Communicator) -> Batch:
-        dynamics, runner = self._system.dynamics, comm.size - 1
-        step = (cycle + 1) * self.longest_window
-        with comm.timer("truth"):
-            if self._truth is None:
-                with comm.together():
-                    if comm.rank == runner:
-                        self._truth = self._start.truth(self._model)
-            truth = np.empty((1, *self._model.shape))
-            if comm.rank == runner:
-                assert self._truth is not None
-                truth = self._advance(self._truth, cycle) if self._ahead is None else self._ahead
-            with comm.timer("waiting"):
-                self._truth = comm.broadcast(truth, runner)
-            if not np.isfinite(truth).all():
-                cause = comm.gather(failure_of(self._model))[runner]
-                raise CycleError(f"the truth run blew up in cycle {cycle + 1}. {cause}")
-            if comm.rank == runner and cycle + 1 < self.cycles:
-                self._ahead = self._advance(truth, cycle + 1)
-            exact = self._system.operator(self._true_network.sample(truth))[0]
-            errors, network = self._template.errors, self._template.network
-            values = exact + errors.sample(Draw(dynamics.streams, "observe", step, _ONE))[0]
-        steps = np.full(len(values), step)
-        records = Records(
-            steps, values, errors.std, exact, network.places, network.field, self._fates
+        self._grid = (
+            dynamics.grid if self._model.shape == dynamics.model.shape else grid_of(self._model)
         )
-        scored = regrid(truth, self._grid, dynamics.grid)[0]
-        return Batch(step, records, replace(self._template, values=values), scored)
+        self.cycles, self.longest_window = cycles, options.every
+        #: The truth, `(1, *shape)`, and the cycles that it has run, if that is known.
+        self._truth: Array | None = None
+        self._run: int | None = None
+
+    def holder(self, comm: Communicator) -> int:
+        return comm.size - 1
+
+    def batch(self, cycle: int) -> Batch:
+        dynamics, step = self._system.dynamics, (cycle + 1) * self.longest_window
+        if self._truth is None:
+            self._truth = self._start.truth(self._model)
+        if self._run != cycle + 1:
+            self._advance(cycle)
+        if not np.isfinite(self._truth).all():
+            cause = failure_of(self._model)
+            raise CycleError(f"the truth run blew up in cycle {cycle + 1}. {cause}")
+        (template, fates), errors = self._observed, self._observed[0].errors
+        exact = np.array(self._system.operator(self._true_network.sample(self._truth))[0])
+        values = exact + errors.sample(Draw(dynamics.streams, "observe", step, _ONE))[0]
+        places, field = template.network.places, template.network.field
+        records = Records(
+            np.full(len(values), step), values, errors.std, exact, places, field, fates
+        )
+        scored = regrid(self._truth, self._grid, dynamics.grid)[0]
+        return Batch(step, records, replace(template, values=values), scored)
+
+    def run_ahead(self, cycle: int) -> None:
+        """This changes the last batch's `truth`, of which there is only one copy."""
+        if cycle + 1 < self.cycles:
+            self._advance(cycle + 1)
 
     def fingerprint(self, cycles: int) -> str:
         return "twin"
 
-    def save(self) -> dict[str, Array]:
-        return {} if self._truth is None else {"truth": self._truth}
+    def save_held(self) -> dict[str, Array]:
+        return {} if self._truth is None else {"truth": self._truth, "run": np.array(self._run)}
 
     def restore(self, saved: dict[str, Array]) -> None:
-        self._truth = saved.get("truth")
+        self._truth, self._run = saved.get("truth"), int(saved["run"]) if "run" in saved else None
 
-    def _advance(self, truth: Array, cycle: int) -> Array:
-        dynamics, truth = self._system.dynamics, truth.copy()
+    @cached_property
+    def _observed(self) -> tuple[Observations, Array]:
+        with blaming(self._system.experiment.name):
+            return observed_in(self._system)
+
+    @cached_property
+    def _true_network(self) -> Network:
+        network, grid = self._observed[0].network, self._system.dynamics.grid
+        if self._grid is grid:
+            return network
+        return Network(self._grid, network.places * refinement(grid, self._grid), network.field)
+
+    def _advance(self, cycle: int) -> None:
+        dynamics, truth = self._system.dynamics, self._truth
+        assert truth is not None
         for step in range(cycle * self.longest_window, (cycle + 1) * self.longest_window):
-            self._model.step(truth, dynamics.clock.model_time(step))
+            dynamics.run(self._model, truth, step, np.array([TRUTH]))
             if dynamics.noise:
                 noise = np.zeros((1, *dynamics.grid.state_shape))
                 dynamics.noise.add(noise, Draw(dynamics.streams, "true noise", step, _ONE))
                 truth += regrid(noise, dynamics.grid, self._grid)
-        return truth
+        if dynamics.confines:
+            dynamics.confine(truth, self._model)
+        self._run = cycle + 1
 
 
 def observed_in(system: System) -> tuple[Observations, Array]:
     """The observations of each cycle, with zeros for values, and the `Fate` of each."""
-    options, network = system.settings.observations, network_of(system)
-    withheld = _fields_named(system, "evaluate_only")
-    if unobserved := [system.dynamics.grid.fields[n] for n in withheld if n not in network.field]:
+    options, network, withheld = system.settings.observations, network_of(system), _withheld(system)
+    fates = np.where(np.isin(network.field, withheld), Fate.EVALUATED, Fate.USED).astype(np.int8)
+    std = np.full(len(network), options.error_std)
+    return system.observations(np.zeros(len(network)), network, std), fates
+
+
+def _withheld(system: System) -> list[int]:
+    """The fields that are only evaluated."""
+    withheld, observed = _fields_named(system, "evaluate_only"), _observed_fields(system)
+    if unobserved := [system.dynamics.space.names[n] for n in withheld if n not in observed]:
         raise InputError(
             f"observations.evaluate_only names '{unobserved[0]}', which observations.kinds leaves "
             "out. List it there too."
         )
-    fates = np.where(np.isin(network.field, withheld), Fate.EVALUATED, Fate.USED).astype(np.int8)
-    std = np.full(len(network), options.error_std)
-    return system.observations(np.zeros(len(network)), network, std), fates
+    return withheld
 
 
 def network_size(system: System) -> int:

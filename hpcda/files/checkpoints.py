@@ -1,13 +1,14 @@
 """Checkpoints: a folder of checksummed files that one rename makes visible.
 
-Members are stored in the order of their ids, so any number of ranks can read them back.
+Members are stored in the order of their ids, and each tile with the runs of its cells, so any
+number of ranks can read them back.
 """
 
 import json
 import shutil
 import zlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -16,15 +17,18 @@ import numpy as np
 from hpcda.errors import HpcdaError, InputError
 from hpcda.files.sharing import cross_check, eventually, refresh
 from hpcda.files.writing import FORMAT_VERSION, aside_of, discard, pack, sync, unpack, writing
-from hpcda.numerics.grid import Grid
 from hpcda.numerics.weights import Weights
 from hpcda.parallel.communicator import Communicator
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.parallel.layout import Layout
+from hpcda.parallel.tile import tiling_for
+from hpcda.space.state import Space
+from hpcda.space.tiles import Tiling, expand
 from hpcda.types import Array
 
 _FILE_SIZE = 2**25  # bytes of members in one file, which is read and written whole
 _CARRIED, _EXTRA = "carried.", "extra."
+_RUNS, _HELD = "runs", "source.h5"
 
 
 class DamagedCheckpoint(HpcdaError):
@@ -33,12 +37,18 @@ class DamagedCheckpoint(HpcdaError):
 
 @dataclass
 class Snapshot:
-    """All that a run needs to go on. `arrays` and `facts` (JSON) are alike on all ranks."""
+    """All that a run needs to go on.
+
+    `arrays` and `facts` (JSON) are alike on all ranks. Each of `tiled` has a number for each cell
+    of this rank's tile. `held` is the observations' holder's, and empty on other ranks.
+    """
 
     cycles: int
     ensemble: Ensemble
     arrays: dict[str, Array]
     facts: dict[str, Any]
+    tiled: dict[str, Array] = field(default_factory=dict)
+    held: dict[str, Array] = field(default_factory=dict)
 
 
 class Checkpoints:
@@ -62,7 +72,8 @@ class Checkpoints:
         even = Layout.even(comm, ensemble.size)
         held = {"states": ensemble.states, "parameters": ensemble.parameters}
         held |= {_CARRIED + name: values for name, values in ensemble.carried.items()}
-        held = {name: ensemble.layout.relocate(values, even) for name, values in held.items()}
+        if not np.array_equal(even.owners, ensemble.layout.owners):
+            held = {name: ensemble.layout.relocate(values, even) for name, values in held.items()}
         files: dict[str, int] = {}
         try:
             with comm.together(), writing(final):
@@ -72,6 +83,12 @@ class Checkpoints:
                     ids = even.ids[row : row + count]
                     part = {name: values[row : row + count] for name, values in held.items()}
                     files |= _write(aside / f"members-{ids[0]}-{ids[-1] + 1}.h5", pack(part))
+                if snapshot.tiled:
+                    runs = tiling_for(ensemble.space, comm).runs[comm.rank]
+                    tiled = {_RUNS: runs} | {_EXTRA + k: v for k, v in snapshot.tiled.items()}
+                    files |= _write(aside / f"tile-{comm.rank}.h5", pack(tiled))
+                if snapshot.held:
+                    files |= _write(aside / _HELD, pack(snapshot.held))
                 if comm.is_root:
                     files |= _write(aside / "shared.h5", pack(_shared(snapshot)))
             files = cross_check(comm, aside, files)
@@ -81,7 +98,9 @@ class Checkpoints:
                 shutil.rmtree(aside, ignore_errors=True)
             raise
 
-    def load(self, path: Path, grid: Grid, vet: Callable[[int, dict[str, Any]], None]) -> Snapshot:
+    def load(
+        self, path: Path, space: Space, vet: Callable[[int, dict[str, Any]], None], holder: int = 0
+    ) -> Snapshot:
         """Read one checkpoint. `vet` sees its cycles and facts first, and may refuse them."""
         comm = self.comm
         refresh(path)
@@ -92,13 +111,21 @@ class Checkpoints:
         with comm.together():
             shared = _read(path / "shared.h5", files)
             held = _read_members(path, files, layout.ids)
-        if manifest["ranks"] == comm.size:  # as they were, so that the same particles migrate
+            arrays, tiling = _under(_EXTRA, shared), tiling_for(space, comm)
+            source = _read(path / _HELD, files) if _HELD in files and comm.rank == holder else {}
+            tiled = _read_tile(path, files, tiling, comm.rank, manifest["ranks"])
+            if manifest["format_version"] == 1:
+                tiled = _tiled_of_format_1(arrays, tiling.cells(comm.rank), space.state_size)
+        moved = not np.array_equal(shared["owners"], layout.owners)
+        if (
+            manifest["ranks"] == comm.size and moved
+        ):  # as they were, so that the same particles migrate
             even, layout = layout, Layout(comm, shared["owners"])
             held = {name: even.relocate(values, layout) for name, values in held.items()}
-        ensemble = Ensemble(layout, grid, held["states"], held["parameters"])
+        ensemble = Ensemble(layout, space, held["states"], held["parameters"])
         ensemble.carried = _under(_CARRIED, held)
         ensemble.weights = Weights(shared["log_weights"], shared["weights"], *manifest["weights"])
-        return Snapshot(manifest["cycles"], ensemble, _under(_EXTRA, shared), manifest["facts"])
+        return Snapshot(manifest["cycles"], ensemble, arrays, manifest["facts"], tiled, source)
 
     def _commit(
         self, aside: Path, final: Path, snapshot: Snapshot, files: dict[str, int], keep: int
@@ -171,7 +198,7 @@ def _read_members(path: Path, files: dict[str, int], ids: Array) -> dict[str, Ar
     """The consecutive `ids`. A rank with none reads the first file, for the arrays' shapes."""
     low, high = (int(ids[0]), int(ids[-1]) + 1) if len(ids) else (0, 0)
     held: dict[str, Array] = {}
-    for name in files.keys() - {"shared.h5"}:
+    for name in (name for name in files if name.startswith("members-")):
         first, end = map(int, Path(name).stem.split("-")[1:])
         if first < max(high, 1) and end > low:
             start, stop = max(first, low), min(end, high)
@@ -182,13 +209,42 @@ def _read_members(path: Path, files: dict[str, int], ids: Array) -> dict[str, Ar
     return dict(sorted(held.items()))
 
 
+def _read_tile(
+    path: Path, files: dict[str, int], tiling: Tiling, rank: int, writers: int
+) -> dict[str, Array]:
+    """This rank's cells, from its own file if the ranks are as many as before, or else from all."""
+    tiled: dict[str, Array] = {}
+    for writer in [rank] if writers == tiling.count else range(writers):
+        if (name := f"tile-{writer}.h5") in files:
+            stored = _read(path / name, files)
+            owners, positions = tiling.locate(expand(stored[_RUNS]))
+            mine = owners == rank
+            if writers == tiling.count and not (mine.all() and len(mine) == tiling.sizes[rank]):
+                return _read_tile(
+                    path, files, tiling, rank, writers + 1
+                )  # the tiles were cut otherwise
+            for key, values in _under(_EXTRA, stored).items():
+                kept = tiled.setdefault(key, np.zeros(tiling.sizes[rank], values.dtype))
+                kept[positions[mine]] = values[mine]
+    return tiled
+
+
+def _tiled_of_format_1(arrays: dict[str, Array], cells: Array, size: int) -> dict[str, Array]:
+    """Format 1 kept inflation's alarms whole, one for each grid point or one for the state."""
+    alarms = arrays.get("memory.inflation_alarms")
+    if alarms is None:
+        return {}
+    arrays["memory.inflation_alarms"] = alarms[:1]
+    return {"inflation_alarms": np.resize(alarms, size)[cells]}
+
+
 def _manifest(path: Path) -> dict[str, Any]:
     try:
         manifest = json.loads((path / "manifest.json").read_bytes())
         if manifest["format_version"] > FORMAT_VERSION:
             raise InputError(f"{path} needs a newer hpcda.")
         if manifest["crc"] == _crc(manifest["content"]):
-            return manifest["content"]
+            return manifest["content"] | {"format_version": manifest["format_version"]}
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError):

@@ -17,6 +17,8 @@ from hpcda.numerics.weights import Weights
 from hpcda.parallel.communicator import Communicator
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.parallel.layout import Layout, even_bounds
+from hpcda.parallel.redistribution import from_tile
+from hpcda.parallel.tile import tiling_for
 from hpcda.types import Array
 
 _BATCH = 2**22  # numbers
@@ -38,9 +40,13 @@ def write_ensemble(
 ) -> None:
     """Collective. `steps` gives the step of `time`, and of any other time to be named."""
     comm, shape = ensemble.comm, ensemble.grid.state_shape
+    tiling = tiling_for(ensemble.space, comm)
+    moments = np.empty((2 * comm.is_root, tiling.space.state_size))
+    from_tile(tiling, Layout(comm, np.zeros(2, int)), np.stack([mean, std]), moments)
+    mean, std = moments if comm.is_root else np.zeros((2, *shape))
     arrays = {
-        "mean": (header.state_axes, mean.reshape(shape), header.units),
-        "spread": (header.state_axes, std.reshape(shape), header.units),
+        "mean": (_axes(header), mean.reshape(shape), header.units),
+        "spread": (_axes(header), std.reshape(shape), header.units),
         "weights": (("member",), ensemble.weights.values, "1"),
     }
     if header.parameters:
@@ -88,6 +94,10 @@ def read_ensemble(path: Path, comm: Communicator, grid: Grid, size: int) -> Ense
     return ensemble
 
 
+def _axes(header: Header) -> tuple[str, ...]:
+    return tuple(header.axes_of(header.space.variables[0]))
+
+
 def _checksums(states: Array) -> Array:
     return np.array([zlib.crc32(np.ascontiguousarray(state).data) for state in states], np.int64)
 
@@ -106,7 +116,7 @@ def _lay_out(
         for name, step in steps.items():
             time = file.create_variable(name, (), float, data=time_value(header.clock, step))
             time.attrs.update(time_attributes(header) | {"standard_name": name})
-        members = file.create_variable("ensemble", ("member", *header.state_axes), precision)
+        members = file.create_variable("ensemble", ("member", *_axes(header)), precision)
         members.attrs.update(long_name="members", units=header.units, coordinates=" ".join(steps))
         checksum = file.create_variable("checksum", ("member",), np.int64)
         checksum.attrs["long_name"] = "CRC-32 of each member's values"

@@ -6,17 +6,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcda.types import Array
+from hpcda.files.variables import is_tiled
+from hpcda.types import Array, IntArray
 
 _HELD_LIMIT = 2**24  # bytes
 
 
 class Piece(NamedTuple):
-    """Values of one variable, from the indices `start` on along its leading axes."""
+    """Values of one variable, from the indices `start` on along its leading axes.
+
+    For a field, the last axis holds a state's cells: those in `runs`, or else all of them.
+    """
 
     name: str
     start: tuple[int, ...]
     values: Array
+    runs: IntArray | None = None
 
 
 @dataclass
@@ -28,10 +33,10 @@ class _Stretch:
 
 
 class Journal:
-    """One rank's pieces from cycle `first` on. In a run with no folder, it `stays_in_memory`."""
+    """One rank's pieces from cycle `first` on. Its fields cover the cells in `runs`."""
 
-    def __init__(self, first: int = 0, stays_in_memory: bool = False) -> None:
-        self.first, self.stays_in_memory = first, stays_in_memory
+    def __init__(self, first: int = 0, runs: IntArray | None = None) -> None:
+        self.first, self.runs = first, runs
         self._stretches: dict[str, list[_Stretch]] = {}
         self._tables: dict[tuple[str, ...], list[_Stretch]] = {}
         self._pieces: list[Piece] = []
@@ -76,15 +81,19 @@ class Journal:
             start, values = 0, list[Any]()
             for first, column in sorted(columns, key=lambda run: run[0]):
                 if values and first != start + len(values):
-                    yield Piece(name, (start,), np.array(values))
+                    yield self._piece(name, start, values)
                     values = []
                 start = start if values else first
                 values += column
-            yield Piece(name, (start,), np.array(values))
+            yield self._piece(name, start, values)
         for name, stretches in self._stretches.items():
             for stretch in stretches:
                 yield Piece(name, (stretch.start,), np.concatenate(stretch.chunks))
         yield from self._pieces
+
+    def _piece(self, name: str, start: int, rows: list[Any]) -> Piece:
+        values = np.asarray(rows[0])[None] if len(rows) == 1 else np.array(rows)
+        return Piece(name, (start,), values, self.runs if is_tiled(name) else None)
 
     def restart(self, cycles: int) -> None:
         """Forget what is held, which has been saved, and go on after so many `cycles`."""

@@ -2,7 +2,7 @@
 
 A part's name is FIRST-END-RANK-COUNT-CRC.h5: its cycles, its writer, how many ranks wrote a
 part of those cycles, and its checksum. So a part that is missing or altered is always noticed.
-Release 0.1.0 left out the last two.
+Format 1 may lack the last two, and holds whole fields where format 2 holds a tile and its runs.
 """
 
 import contextlib
@@ -18,10 +18,12 @@ import numpy as np
 from hpcda.errors import RunError
 from hpcda.files.journal import Journal, Piece
 from hpcda.files.sharing import cross_check, refresh
+from hpcda.files.variables import is_tiled
 from hpcda.files.writing import pack, unpack, write_atomically, writing
 from hpcda.parallel.communicator import Communicator
 
 _NAME = re.compile(r"(\d+)-(\d+)-\d+(?:-(\d+)-([0-9a-f]{8}))?\.h5")
+_RUNS = "runs"
 
 
 class _Part(NamedTuple):
@@ -41,6 +43,8 @@ class Parts:
     def save(self, journal: Journal, cycles: int, comm: Communicator) -> None:
         """Write and check what each rank's journal holds, which ends when `cycles` are done."""
         arrays = {" ".join(map(str, (p.name, *p.start))): p.values for p in journal.held()}
+        if arrays and journal.runs is not None:
+            arrays[_RUNS] = journal.runs
         writers, mine = int(comm.sum(np.array([float(bool(arrays))]))[0]), {}
         if writers:
             comm.on_root(self._make)
@@ -52,6 +56,7 @@ class Parts:
                     refresh(self.folder)
                     write_atomically(self.folder / name, content)
                     mine[name] = crc
+                    del content
             cross_check(comm, self.folder, mine)
         journal.restart(cycles)
 
@@ -83,9 +88,11 @@ class Parts:
                 raise RunError(
                     f"{part.path} is damaged, so the results have a gap ({error})."
                 ) from None
+            del content
+            runs = arrays.pop(_RUNS, None)
             for label, values in arrays.items():
                 name, *start = label.split(" ")
-                yield Piece(name, tuple(map(int, start)), values)
+                yield Piece(name, tuple(map(int, start)), values, runs if is_tiled(name) else None)
 
     def remove(self) -> None:
         """Remove every part. The folder stays, since other hosts may remember it."""

@@ -16,13 +16,15 @@ import numpy as np
 
 from hpcda import __version__
 from hpcda.errors import InputError
+from hpcda.files.fields import FieldWriter
 from hpcda.files.journal import Piece
 from hpcda.files.transaction import as_recovered
 from hpcda.files.variables import STATE, VARIABLES, Variable
 from hpcda.files.writing import FORMAT_VERSION
 from hpcda.numerics.axes import meaning_of
-from hpcda.numerics.grid import Grid
 from hpcda.observations.records import MODEL_TIME_UNITS, Clock, Fate
+from hpcda.space.state import Space
+from hpcda.space.variable import Variable as StateVariable
 
 if TYPE_CHECKING:
     import xarray
@@ -48,16 +50,23 @@ _AXES = {
 class Header:
     """What a results file says besides its variables."""
 
-    grid: Grid
+    space: Space
     clock: Clock
     units: str
     members: int
     parameters: tuple[str, ...]
     experiment: Mapping[str, Any]
 
-    @property
-    def state_axes(self) -> tuple[str, ...]:
-        return ("field", *self.grid.axes) if self.grid.fields else self.grid.axes
+    def axes_of(self, variable: StateVariable) -> dict[str, int]:
+        """The dimensions and sizes of the array in which a file keeps this variable."""
+        fields = (
+            {"field": len(self.space.names)} if self.space.rectangle and self.space.names else {}
+        )
+        return fields | dict(zip(variable.dims, variable.shape, strict=True))
+
+    def name_of(self, name: str, variable: StateVariable) -> str:
+        """The name of that array. A model with a `shape` has one for all its fields."""
+        return name if self.space.rectangle else f"{name}_{variable.name}"
 
 
 def time_value(clock: Clock, step: int) -> float:
@@ -93,13 +102,30 @@ def write_results(
         elif raw.attrs["experiment"] != json.dumps(header.experiment):
             raw.attrs.modify("experiment", json.dumps(header.experiment))
         _resize(raw, lengths)
-        datasets = {}
-        for name, start, values in pieces:
-            values = values[: max(lengths[_variable(name).dimensions[0]] - start[0], 0)]
+        datasets: dict[str, h5py.Dataset] = {}
+
+        def field(name: str, variable: StateVariable, dtype: np.dtype) -> h5py.Dataset:
+            full = header.name_of(name, variable)
+            if full not in datasets:
+                datasets[full] = raw.get(full) or _create_field(
+                    raw, header, lengths, name, variable, dtype
+                )
+            return datasets[full]
+
+        fields = FieldWriter(header.space, field)
+        for name, start, values, runs in pieces:
+            dimensions = _variable(name).dimensions
+            values = values[: max(lengths[dimensions[0]] - start[0], 0)]
             if not len(values):  # of a cycle that failed
                 continue
+            if STATE in dimensions:
+                fields.write(name, (*start, 0)[: len(dimensions) - 1], values, runs)
+                continue
             if name not in datasets:
-                datasets[name] = raw.get(name) or _create(raw, header, lengths, name, values)
+                sizes = dict(zip(dimensions, values.shape, strict=True))
+                datasets[name] = raw.get(name) or _create(
+                    raw, header, lengths, name, sizes, values.dtype
+                )
             spans = zip(start, values.shape, strict=False)
             datasets[name][tuple(slice(i, i + n) for i, n in spans)] = values
 
@@ -154,7 +180,7 @@ def _versions() -> str:
 
 def describe(file: h5netcdf.File, header: Header) -> None:
     """Write the attributes, and the axes of the state and the parameters."""
-    grid = header.grid
+    grid = header.space.rectangle
     file.attrs.update(
         Conventions="CF-1.10",
         history=f"Written by hpcda {__version__}",
@@ -163,15 +189,28 @@ def describe(file: h5netcdf.File, header: Header) -> None:
         experiment=json.dumps(header.experiment),
         versions=_versions(),
     )
-    for name, labels in (("field", grid.fields), ("parameter", header.parameters)):
+    for name, labels in (("field", grid.fields if grid else ()), ("parameter", header.parameters)):
         if labels:
             file.dimensions[name] = len(labels)
             names = file.create_variable(name, (name,), h5py.string_dtype())
             names[:], names.attrs["long_name"] = np.array(labels, object), f"name of the {name}"
+    if grid is None:
+        _describe_template(file, header.space)
+        return
     for name, size in zip(grid.axes, grid.shape, strict=True):
         file.dimensions[name] = size
         axis = file.create_variable(name, (name,), data=grid.coordinates.get(name, np.arange(size)))
         axis.attrs.update(_axis_attributes(name, grid.coordinate_units.get(name)))
+
+
+def _describe_template(file: h5netcdf.File, space: Space) -> None:
+    for variable in space.variables:
+        for dim, size in zip(variable.dims, variable.shape, strict=True):
+            if dim not in file.dimensions:
+                file.dimensions[dim] = size
+        for name, (dims, values, attributes) in variable.coordinates.items():
+            if name not in file.variables:
+                file.create_variable(name, dims, data=values).attrs.update(attributes)
 
 
 def _axis_attributes(name: str, units: str | None) -> dict[str, str]:
@@ -182,15 +221,37 @@ def _axis_attributes(name: str, units: str | None) -> dict[str, str]:
     return {"long_name": f"position along {name}", **known}
 
 
+def _create_field(
+    raw: h5py.File,
+    header: Header,
+    lengths: Mapping[str, int],
+    name: str,
+    variable: StateVariable,
+    dtype: np.dtype,
+) -> h5py.Dataset:
+    """The array for one of the state's variables, or for all the fields of a model's `shape`."""
+    kind = _variable(name)
+    sizes = dict.fromkeys(kind.dimensions[:-1], 0) | header.axes_of(variable)
+    dataset = _create(raw, header, lengths, header.name_of(name, variable), sizes, dtype)
+    dataset.attrs.update(long_name=kind.long_name, units=header.units)
+    if not header.space.rectangle:
+        dataset.attrs.update(long_name=f"{variable.name}: {kind.long_name}", units=variable.units)
+        if auxiliary := [one for one in variable.coordinates if one not in variable.dims]:
+            dataset.attrs["coordinates"] = " ".join(auxiliary)
+    return dataset
+
+
 def _create(
-    raw: h5py.File, header: Header, lengths: Mapping[str, int], name: str, values: np.ndarray
+    raw: h5py.File,
+    header: Header,
+    lengths: Mapping[str, int],
+    name: str,
+    sizes: Mapping[str, int],
+    dtype: np.dtype,
 ) -> h5py.Dataset:
     """With h5py, because h5netcdf visits every variable each time that it adds one."""
-    variable = _variable(name)
-    axes = [
-        a for axis in variable.dimensions for a in (header.state_axes if axis == STATE else [axis])
-    ]
-    sizes = dict(zip(axes, values.shape, strict=True)) | {"member": header.members, **lengths}
+    variable, axes = _variable(name), list(sizes)
+    sizes = {**sizes, "member": header.members, **lengths}
     for axis in axes:
         if axis not in raw:
             with h5netcdf.File(raw, "r+") as file:
@@ -202,11 +263,11 @@ def _create(
         inner = math.prod(chunks)
         size = shape[index] if index else max(shape[0], 32, 256 // inner)  # with room to grow
         chunks[index] = max(min(size, _CHUNK // inner), 1)
-    fill = values.dtype.type(np.nan) if values.dtype.kind == "f" else None
+    fill = dtype.type(np.nan) if dtype.kind == "f" else None
     dataset = raw.create_dataset(
         name,
         shape,
-        values.dtype,
+        dtype,
         maxshape=(None, *shape[1:]),
         chunks=tuple(chunks),
         fillvalue=fill,
@@ -219,6 +280,6 @@ def _create(
     units = header.units if variable.units == STATE else variable.units
     dataset.attrs.update(long_name=variable.long_name, units=units)
     if name == "observation_fate":
-        dataset.attrs["flag_values"] = np.array(list(Fate), values.dtype)
+        dataset.attrs["flag_values"] = np.array(list(Fate), dtype)
         dataset.attrs["flag_meanings"] = " ".join(fate.name.lower() for fate in Fate)
     return dataset

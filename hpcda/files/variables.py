@@ -74,3 +74,8 @@ VARIABLES = {
         for phase in PHASES
     },
 }
+
+
+def is_tiled(name: str) -> bool:
+    """Whether each rank gives its own tile of this variable."""
+    return name in VARIABLES and VARIABLES[name].dimensions == ("time", STATE)

@@ -13,7 +13,7 @@ import h5py
 from hpcda.errors import InputError, RunError
 from hpcda.types import Array
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @contextmanager

@@ -1,7 +1,8 @@
 """What a filter is: the class that users subclass."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
+from hpcda.filters.core.region import Reach
 from hpcda.filters.window import Dynamics, Window
 from hpcda.observations.observations import Observations
 from hpcda.parallel.ensemble import Ensemble
@@ -29,6 +30,19 @@ class Filter:
     #: Its `forecast` reads the observations, so the outlier test needs a forecast of its own.
     looks_ahead: ClassVar[bool] = False
     smallest_ensemble: ClassVar[int] = 1
+
+    @property
+    def on_tiles(self) -> bool:
+        """Whether it works within `ensemble.tiled()` alone, with the observations in `reach`."""
+        return False
+
+    def reach(self, dynamics: Dynamics, size: int) -> Reach:
+        """For a filter that works `on_tiles`: which observations a site sees."""
+        raise NotImplementedError
+
+    def settled(self, dynamics: Dynamics) -> dict[str, Any]:
+        """The values that options which were left out take with this model, for the record."""
+        return {}
 
     def check(self, dynamics: Dynamics, size: int, longest_window: int) -> None:
         """Raise `InputError` if the filter cannot run with this model and `size` members."""

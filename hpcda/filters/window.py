@@ -8,8 +8,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hpcda.models import is_built_in
-from hpcda.models.base import Model
+from hpcda.models.adapter import Adapted, Members
+from hpcda.models.base import Model, provides
 from hpcda.models.failures import step_survivors
+from hpcda.numerics import rows
 from hpcda.numerics.covariance import Covariance
 from hpcda.numerics.grid import Grid
 from hpcda.numerics.random import Draw, Streams
@@ -18,6 +20,8 @@ from hpcda.observations.gain import Gain, make_gain
 from hpcda.observations.observations import Observations
 from hpcda.observations.records import Clock
 from hpcda.parallel.ensemble import Ensemble
+from hpcda.space.rectangle import as_space
+from hpcda.space.state import Space
 from hpcda.types import Array
 
 Value = TypeVar("Value")
@@ -41,34 +45,79 @@ class Dynamics:
     failure: str | None = None
     _cache: dict[str, Any] = field(default_factory=dict)
 
-    def step(self, states: Array, step: int, parameters: Array | None = None) -> None:
-        """Apply f in place, from `step` to the next, with each member's own `parameters`.
+    @property
+    def space(self) -> Space:
+        """The variables that make up a state, and where their cells lie."""
+        return as_space(self.grid)
+
+    @cached_property
+    def confines(self) -> bool:
+        """Whether there are bounds, or a `constrain`."""
+        return self.space.bounded or provides(self.model, "constrain")
+
+    @property
+    def keeps_members(self) -> bool:
+        """Whether the state is one that a filter must not stir where nothing is observed."""
+        return self.space.packed or self.space.carries or self.confines
+
+    def step(
+        self, states: Array, step: int, parameters: Array | None = None, ids: Array | None = None
+    ) -> None:
+        """Apply f in place, from `step` to the next, with each member's own `parameters` and id.
 
         A member for which the model raises becomes NaN, and the loop replaces it.
         """
         if not len(states):
             return
-        time = self.clock.model_time(step)
+        ids = np.arange(len(states)) if ids is None else ids
         if is_built_in(self.model):  # it never raises, so the copy for a second try is spared
-            return self._apply(states, time, parameters)
+            return self._apply(states, step, parameters, ids)
 
-        def apply(batch: Array, rows: Array) -> None:
-            self._apply(batch, time, None if parameters is None else parameters[rows])
+        def apply(batch: Array, some: Array) -> None:
+            self._apply(batch, step, None if parameters is None else parameters[some], ids[some])
 
         failure = step_survivors(apply, states)
         self.failure = self.failure or failure
 
-    def _apply(self, states: Array, time: float, parameters: Array | None) -> None:
+    def run(self, model: Model, states: Array, step: int, ids: Array) -> None:
+        """One step of any variant of the model, which gets states within their bounds."""
+        if self.confines:
+            self.confine(states, model)
+        time = self.clock.model_time(step)
+        if isinstance(model, Adapted) and model.wants_members:
+            seeds = self.streams.uniform("member seeds", step, ids, 1)[:, 0] * 2**31
+            model.step(states, time, Members(np.array(ids), seeds.astype(np.int64)))
+        else:
+            model.step(states, time)
+
+    def confine(self, states: Array, model: Model | None = None) -> None:
+        """Apply `constrain` and then the bounds, in place, to those states that are finite."""
+        model = model or self.model
+        if provides(model, "constrain") and len(states):
+            sound = np.isfinite(rows.flatten(states)).all(axis=1)
+            chosen = states if sound.all() else states[sound]
+            if len(chosen):
+                model.constrain(chosen)
+            if chosen is not states:
+                states[sound] = chosen
+        if self.space.bounded:
+            flat, count = rows.flatten(states), len(self.space.variables)
+            # A truth on a grid of its own has equal fields of another size.
+            ours = flat.shape[1] == self.space.state_size
+            self.space.clip(flat, None if ours else flat.shape[1] // count * np.arange(count + 1))
+
+    def _apply(self, states: Array, step: int, parameters: Array | None, ids: Array) -> None:
         if parameters is None or not self.estimated:
-            self.model.step(states, time)
+            self.run(self.model, states, step, ids)
         elif set(self.estimated) <= set(self.model.batched_parameters):
             model = self.cached("batched model", self.variant)
             for name, values in zip(self.estimated, parameters.T, strict=True):
                 setattr(model, name, values.copy())
-            model.step(states, time)
+            self.run(model, states, step, ids)
         else:
             for row, values in enumerate(parameters.tolist()):
-                self._with_values(*values).step(states[row : row + 1], time)
+                one = slice(row, row + 1)
+                self.run(self._with_values(*values), states[one], step, ids[one])
 
     def cached(
         self, name: str, build: Callable[[], Value], fits: Callable[[Value], bool] = lambda _: True
@@ -89,7 +138,10 @@ class Dynamics:
 
 @dataclass(eq=False)
 class Window:
-    """The model steps from `start` to `end`, and the observations at `end`."""
+    """The model steps from `start` to `end`, and the observations at `end`.
+
+    A filter that works `on_tiles` gets only the observations near this rank's tile.
+    """
 
     dynamics: Dynamics
     start: int
@@ -101,6 +153,8 @@ class Window:
     notes: dict[str, float] = field(default_factory=dict)
     #: Set while the last step's noise has yet to be drawn, so that the forecast's spread has it.
     noise_pending: bool = False
+    #: Like `memory`, but each array has one number for each cell of this rank's tile.
+    tile_memory: dict[str, Array] = field(default_factory=dict)
 
     @property
     def steps(self) -> int:
@@ -133,7 +187,7 @@ class Window:
     def step(self, ensemble: Ensemble, step: int) -> None:
         """x ← f(x), from `step` to the next."""
         with ensemble.comm.timer("model"):
-            self.dynamics.step(ensemble.states, step, ensemble.parameters)
+            self.dynamics.step(ensemble.states, step, ensemble.parameters, ensemble.ids)
 
     def add_noise(self, ensemble: Ensemble, step: int) -> None:
         """x ← x + η, for the step that began at `step`."""

@@ -15,4 +15,7 @@ MODELS = {
 
 def is_built_in(model: object) -> bool:
     """Whether the model's class is one of ours, and not a user's subclass of one."""
-    return type(model).__module__.startswith(f"{__name__}.")
+    module = type(model).__module__
+    if module == f"{__name__}.adapter":
+        return is_built_in(vars(model)["inner"])
+    return module.startswith(f"{__name__}.")

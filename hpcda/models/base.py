@@ -1,6 +1,7 @@
 """What a model is: the class that users subclass."""
 
 from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,9 @@ class Model:
 
     shape: tuple[int, ...]
     dt: float
+    #: In place of `shape` and the attributes that describe it, an xarray Dataset of one state.
+    #: The methods then get a dict with an array `(k, *shape)` for each of its variables.
+    template: Any = None
     #: Whether the spatial axes wrap round: one answer for all, or one for each. A latitude never
     #: does. If this is left alone, nor does a vertical axis or a regional longitude.
     periodic: bool | tuple[bool, ...] = True
@@ -60,6 +64,8 @@ class Model:
 
 def provides(model: Model, method: str) -> bool:
     """Whether the model has its own version of an optional method."""
+    if type(model).__module__ == "hpcda.models.adapter":
+        model = vars(model)["inner"]
     return getattr(type(model), method) is not getattr(Model, method)
 
 

@@ -1,6 +1,5 @@
 """Where observations are taken, and the linear map from a state to those places."""
 
-import itertools
 from functools import cached_property
 
 import numpy as np
@@ -8,43 +7,52 @@ import numpy as np
 from hpcda.numerics import rows
 from hpcda.numerics.grid import Grid
 from hpcda.numerics.jit import kernel
+from hpcda.parallel.tile import Halo, Tile
+from hpcda.space.interpolation import stencils
+from hpcda.space.metric import Metric
 from hpcda.types import Array, IntArray
 
 
 class Network:
-    """m `places`, `(m, axes)` in grid points, each on one `field`, interpolated linearly.
+    """m `places`, each on one `field`, interpolated linearly among the cells that exist.
 
-    Observation j is Σ `weights[j]` × state.flat[`indices[j]`].
+    Observation j is Σ `weights[j]` × state.flat[`indices[j]`]. For a model with a `shape`, `places`
+    is `(m, axes)` in grid points. For a template it is `(m, 3)`: east, north and level.
     """
 
-    def __init__(self, grid: Grid, places: Array, field: IntArray | None = None) -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        places: Array,
+        field: IntArray | None = None,
+        stencil: tuple[IntArray, Array] | None = None,
+    ) -> None:
+        """A `stencil` gives `indices` and `weights`, if they are already known."""
         self.grid, self.places = grid, places
         self.field = np.zeros(len(places), np.int64) if field is None else field
-        below = np.floor(places).astype(np.int64)
-        fraction = places - below
-        self.on_points = not fraction.any()
-        corners = list(
-            itertools.product((0,) if self.on_points else (0, 1), repeat=len(grid.shape))
+        indices, weights = stencil or stencils(grid, places, self.field)
+        self.on_points = not weights[:, 1:].any()
+        corners = slice(1 if self.on_points else None)
+        self.indices = np.ascontiguousarray(indices[:, corners])
+        self.weights = np.ascontiguousarray(weights[:, corners])
+        self.complete = (
+            self.on_points
+            and len(places) == grid.state_size
+            and np.array_equal(self.indices[:, 0], np.arange(grid.state_size))
         )
-        modes: tuple = tuple("wrap" if wraps else "clip" for wraps in grid.periodic)
-        points = [np.ravel_multi_index(tuple((below + c).T), grid.shape, modes) for c in corners]
-        self.indices = np.stack(points, axis=1) + (self.field * grid.points)[:, None]
-        self.weights = np.stack(
-            [np.where(corner, fraction, 1 - fraction).prod(axis=1) for corner in corners], axis=1
-        )
-        self.complete = self.on_points and np.array_equal(
-            self.indices[:, 0], np.arange(grid.state_size)
-        )
+        self._halos: dict[tuple[int, int], Halo] = {}
 
     def __len__(self) -> int:
         return len(self.places)
 
     def __getitem__(self, chosen: Array | slice) -> "Network":
-        return Network(self.grid, self.places[chosen], self.field[chosen])
+        stencil = self.indices[chosen], self.weights[chosen]
+        return Network(self.grid, self.places[chosen], self.field[chosen], stencil)
 
     def same_as(self, other: "Network") -> bool:
         return self is other or (
-            np.array_equal(self.places, other.places) and np.array_equal(self.field, other.field)
+            np.array_equal(self.places, other.places, equal_nan=True)
+            and np.array_equal(self.field, other.field)
         )
 
     def sample(self, states: Array) -> Array:
@@ -55,6 +63,26 @@ class Network:
         out = np.zeros((len(flat), len(self)))
         _gather(np.ascontiguousarray(flat), self.indices, self.weights, out)
         return out
+
+    def sample_tile(self, tile: Tile, members: slice = slice(None)) -> Array:
+        """Collective: Hx of all members, or of some, `(N, m)`. Each rank has its own network.
+
+        It may be a view: do not write to it.
+        """
+        if tile.comm.size == 1:
+            return self.sample(tile.values[members])
+        return tile.interpolate(self.halo(tile), self.weights, members)
+
+    def halo(self, tile: Tile) -> Halo:
+        """Where this tile's rank finds the cells that the network reads."""
+        key = tile.comm.size, tile.comm.rank
+        if key not in self._halos:
+            self._halos[key] = Halo(tile.tiling, tile.comm.rank, self.indices)
+        return self._halos[key]
+
+    def positions(self, metric: Metric) -> Array:
+        """Where the observations lie, as the metric measures it."""
+        return metric.of_places(self.places, self.field, self.indices, self.weights)
 
     def spread(self, values: Array) -> Array:
         """Hᵀv: `(k, m)` -> `(k, *shape)`. It may be a view."""

@@ -10,7 +10,7 @@ from hpcda.types import Array
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """y = `operator`(`network`(x)) + ε for m `values`. Every rank holds all of them."""
+    """y = `operator`(`network`(x)) + ε for m `values`."""
 
     values: Array
     network: Network

@@ -15,16 +15,16 @@ from hpcda.experiment.result import Result
 from hpcda.experiment.session import Progress, Session
 from hpcda.experiment.starting import Start
 from hpcda.files.folder import RunFolder
-from hpcda.operations.arrivals import Arrivals, WindowRefused
+from hpcda.operations.arrivals import Arrival, Arrivals, WindowRefused
 from hpcda.operations.patterns import patterns_of
 from hpcda.operations.products import Products
 from hpcda.operations.schedule import Schedule, Time
 from hpcda.operations.windows import FileWindows, TwinWindows, Windows
 from hpcda.parallel.communicator import connect
 from hpcda.parallel.failure import guard
-from hpcda.parallel.sharing import shared
 from hpcda.process import catching_signals, one_thread
 from hpcda.settings.loading import Description, blaming, load
+from hpcda.types import Array
 
 _POLL = 0.5  # seconds
 _MOST_WARNINGS = 10  # about files, in one call
@@ -153,10 +153,10 @@ class _Cycler:
                 '"fail". Supply it, or an empty file, and run again.'
             )
 
-        arrival = shared(comm, partial(self.arrivals.read, window, self.ledger["files"]))
+        arrival, steps = comm.on_root(partial(self._read, self.source, window))
         if arrival.missing:
             self._warn(f"the window that ends at {end} goes on without {arrival.missing[0]}.")
-        elif not len(arrival.records):
+        elif not len(steps):
             self._warn(f"the window that ends at {end} has no observations: it is a forecast.")
         for warning in arrival.warnings:
             self._warn(warning)
@@ -169,14 +169,20 @@ class _Cycler:
         self.ledger |= {name: self.ledger[name] + count for name, count in counts.items()}
         self.ledger["files"] = arrival.seen
         session.loop.recorder.store(session.loop.cycles, counts)
-        self.source.open(window, arrival.records, arrival.origins)
+        self.source.open(window, steps)
         return None
 
+    def _read(self, source: FileWindows, window: int) -> tuple[Arrival, Array]:
+        """Leave a window's observations with the source, and return what all ranks must know."""
+        arrival = self.arrivals.read(window, self.ledger["files"])
+        steps = source.hold(arrival.records, arrival.origins)
+        return replace(arrival, records=arrival.records[:0], origins=None), steps
+
     def _close(self, window: int) -> None:
-        loop, batch = self.session.loop, self.source.last
-        assert batch is not None
+        loop = self.session.loop
+        assert loop.delivery is not None
         row = {"window": float(window)}
-        for lead, found in self.products.make(batch).items():
+        for lead, found in self.products.make(loop.delivery).items():
             row |= {f"lead_{lead}_{name}": score for name, score in found.items()}
             if loop.cycles > self.session.system.settings.burn_in:
                 _average(self.ledger["verification"].setdefault(lead, {}), found)

@@ -7,14 +7,14 @@ import numpy as np
 
 from hpcda.errors import CycleError, InputError
 from hpcda.experiment import members
-from hpcda.experiment.scoring import scores
+from hpcda.experiment.delivery import Delivery
+from hpcda.experiment.scoring import scores, verification
 from hpcda.experiment.session import Session
-from hpcda.experiment.sources import Batch
 from hpcda.files.ensembles import read_ensemble, write_ensemble
 from hpcda.files.sharing import refresh
 from hpcda.files.writing import remove_leftovers, writing
 from hpcda.filters.window import Window
-from hpcda.models.base import provides
+from hpcda.numerics import exact
 from hpcda.observations.records import Fate
 from hpcda.operations.schedule import Schedule
 from hpcda.parallel.ensemble import Ensemble
@@ -29,7 +29,7 @@ class Products:
         self._analyses, self._forecasts = folder / "analyses", folder / "forecasts"
         session.comm.on_root(self._tidy)
 
-    def make(self, batch: Batch) -> dict[str, dict[str, float]]:
+    def make(self, batch: Delivery) -> dict[str, dict[str, float]]:
         """At a window's last `batch`. Returns, by lead, the scores of the forecasts for now."""
         with np.errstate(all="ignore"):  # non-finite members are looked for
             analysis = self._write(self._session.loop.ensemble, batch.step, 0)
@@ -54,14 +54,15 @@ class Products:
         return folder / f"{self._schedule.stem(step, lead)}.nc"
 
     def _write(self, ensemble: Ensemble, step: int, lead: int) -> Array:
-        """Returns the mean."""
-        state = scores.describe(ensemble, ensemble.states)
+        """Returns the mean on this rank's tile."""
+        tile = ensemble.to_tile()
+        state = scores.describe_block(tile.values, ensemble.weights.values, tile.space.state_size)
         steps = {"time": step + lead} | ({"forecast_reference_time": step} if lead else {})
         path, header = self._path(step, lead), self._session.header()
         write_ensemble(path, ensemble, header, steps, state.mean, np.sqrt(state.variance))
         return state.mean
 
-    def _forecast(self, batch: Batch) -> None:
+    def _forecast(self, batch: Delivery) -> None:
         """A window at a time, so that a forecast does not depend on which leads are kept."""
         session, schedule = self._session, self._schedule
         if not schedule.leads:
@@ -72,15 +73,14 @@ class Products:
             window = Window(dynamics, end - schedule.steps, end, batch.observations[:0])
             window.advance(ensemble)
             try:
-                if not scores.describe(ensemble, ensemble.states).finite:
+                if (failed := members.not_finite(ensemble.to_tile())).any():
                     limit = session.system.settings.ensemble.max_failed
-                    members.replace_failed(ensemble, window, members.not_finite(ensemble), limit)
+                    members.replace_failed(ensemble, window, failed, limit)
             except CycleError as error:  # the analysis is sound, so the cycling goes on
                 name = schedule.stem(batch.step, lead)
                 session.warn(f"there is no forecast {name} or beyond: {str(error).splitlines()[0]}")
                 return
-            if provides(dynamics.model, "constrain"):
-                members.constrain(ensemble, window)
+            members.constrain(ensemble, window)
             if lead in schedule.leads:
                 self._write(ensemble, batch.step, lead)
 
@@ -94,19 +94,26 @@ class Products:
             session.warn(f"{error} That forecast is not verified.")
             return None
 
-    def _score(self, forecast: Ensemble, batch: Batch, analysis: Array) -> dict[str, float]:
-        state = scores.describe(forecast, forecast.states)
-        found = {"analysis_rmse": state.error(analysis), "spread": state.spread}
-        if batch.truth is not None:
-            found["truth_rmse"] = state.error(batch.truth)
-        sound = self._session.loop.fates != Fate.OUTLIER
-        if sound.any():
-            observations = batch.observations[sound]
-            values = observations.values
-            observed = scores.describe(forecast, observations.predict(forecast.states), values)
-            assert observed.crps is not None
-            found["departure_rms"] = observed.error(values)
-            found["crps"] = float(observed.crps.sum()) / len(values)
+    def _score(self, forecast: Ensemble, batch: Delivery, analysis: Array) -> dict[str, float]:
+        tile, weights = forecast.to_tile(), forecast.weights.values
+        state = scores.describe_block(tile.values, weights, tile.space.state_size)
+        found = {"spread": verification.spread_of(tile, state)}
+        for name, target in (("analysis_rmse", analysis), ("truth_rmse", batch.truth)):
+            if target is not None:
+                total = exact.empty(1)
+                exact.add_columns(total, (state.mean - target)[:, None] ** 2)
+                found[name] = math.sqrt(
+                    exact.value(tile.comm.sum(total)[0]) / tile.space.state_size
+                )
+        own, courier = batch.own, self._session.loop.courier
+        predicted = np.ascontiguousarray(own.operator(own.network.sample_tile(tile)))
+        observed = scores.describe_block(predicted, weights, batch.count, own.values)
+        assert observed.crps is not None
+        columns, departures = courier.collect(observed.mean - own.values, observed.crps), {}
+        if batch.all_fates is not None and (sound := batch.all_fates != Fate.OUTLIER).any():
+            departures["departure_rms"] = math.sqrt(np.mean(columns[0][sound] ** 2))
+            departures["crps"] = float(columns[1][sound].mean())
+        found |= tile.comm.announce(departures, courier.holder)
         return {name: score for name, score in found.items() if math.isfinite(score)}
 
     def _prune(self, step: int) -> None:

@@ -18,13 +18,12 @@ _PENDING = "pending."
 
 
 class Windows(Source):
-    """`cycles` counts up to the end of the window that is open. `last` is the latest batch."""
+    """`cycles` counts up to the end of the window that is open."""
 
     def __init__(self, system: System, schedule: Schedule) -> None:
         self.system, self.schedule = system, schedule
         self.cycles = self.most_observations = 0
         self.longest_window = schedule.steps
-        self.last: Batch | None = None
 
     def fingerprint(self, cycles: int) -> str:
         return ""  # a closed window's files are never needed again, and may be archived
@@ -52,33 +51,47 @@ class FileWindows(Windows):
     before the restart cannot change it.
     """
 
-    def open(self, window: int, records: Records, origins: Origins | None = None) -> None:
+    _last: Batch | None = None
+
+    def hold(self, records: Records, origins: Origins | None = None) -> Array:
+        """On the holder: keep a window's observations. Returns the steps at which there are any."""
         self._records, self._origins = records, origins
-        self._steps = np.union1d(records.step, [window * self.schedule.steps])
+        return np.unique(records.step)
+
+    def open(self, window: int, steps: Array) -> None:
+        """On every rank, with what `hold` returned."""
+        self._steps = np.union1d(steps, [window * self.schedule.steps])
         self.cycles += len(self._steps)
 
-    def batch(self, cycle: int, comm: Communicator) -> Batch:
-        step, self._steps = int(self._steps[0]), self._steps[1:]
+    def batch(self, cycle: int) -> Batch:
+        step = int(self._steps[0])
         count = int(np.searchsorted(self._records.step, step, "right"))
         records, self._records = self._records[:count], self._records[count:]
         origins = self._origins and self._origins[:count]
         self._origins = self._origins and self._origins[count:]
-        self.last = batch_of(self.system, step, records, self.last, origins)
-        return self.last
+        self._last = batch_of(self.system, step, records, self._last, origins)
+        return self._last
+
+    def pass_on(self) -> None:
+        self._steps = self._steps[1:]
 
     def save(self) -> dict[str, Array]:
+        return super().save() | {"steps": self._steps}
+
+    def save_held(self) -> dict[str, Array]:
         pending = {_PENDING + name: column for name, column in vars(self._records).items()}
         if self._origins and len(self._records):
             labels = np.frombuffer(json.dumps(self._origins.labels).encode(), np.uint8)
             rows = np.stack([self._origins.file, self._origins.number])
             pending |= {"origin_labels": labels, "origins": rows}
-        return super().save() | pending | {"steps": self._steps}
+        return pending
 
     def restore(self, saved: dict[str, Array]) -> None:
         super().restore(saved)
+        self._steps, self._origins = saved["steps"], None
         pending = {k.removeprefix(_PENDING): v for k, v in saved.items() if k.startswith(_PENDING)}
-        self._records, self._steps = Records(**pending), saved["steps"]
-        self._origins = None
+        if pending:
+            self._records = Records(**pending)
         if "origins" in saved:
             labels = json.loads(saved["origin_labels"].tobytes())
             self._origins = Origins(tuple(labels), *saved["origins"])
@@ -98,12 +111,17 @@ class TwinWindows(Windows):
     def open(self, window: int) -> None:
         self.cycles = window * self._per_window
 
-    def batch(self, cycle: int, comm: Communicator) -> Batch:
-        self.last = self._twin.batch(cycle, comm)
-        return self.last
+    def holder(self, comm: Communicator) -> int:
+        return self._twin.holder(comm)
 
-    def save(self) -> dict[str, Array]:
-        return super().save() | self._twin.save()
+    def batch(self, cycle: int) -> Batch:
+        return self._twin.batch(cycle)
+
+    def run_ahead(self, cycle: int) -> None:
+        self._twin.run_ahead(cycle)
+
+    def save_held(self) -> dict[str, Array]:
+        return self._twin.save_held()
 
     def restore(self, saved: dict[str, Array]) -> None:
         super().restore(saved)

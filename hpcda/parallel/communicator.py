@@ -74,6 +74,14 @@ class Communicator:
             self._count(piece.nbytes, True)
         return values
 
+    def largest(self, values: Array) -> Array:
+        """The largest of each of a few numbers over the ranks, in place."""
+        self.note("allreduce", values.nbytes)
+        if self.size > 1:
+            self.mpi.Allreduce(MPI.IN_PLACE, values, MPI.MAX)
+            self._count(values.nbytes, True)
+        return values
+
     def concatenate(self, rows: Array, bounds: list[int]) -> Array:
         """Join the ranks' rows on every rank. Rank r gives rows `bounds[r]` to `bounds[r + 1]`."""
         width = math.prod(rows.shape[1:])
@@ -122,9 +130,24 @@ class Communicator:
         """Give `values[r]`, a small Python object, to rank r; return what each rank gave here."""
         return self.mpi.alltoall(values) if self.size > 1 else values
 
+    def scatter(self, parcels: list[Value] | None, source: int) -> Value:
+        """Give rank r `parcels[r]`, a Python object that only the `source` has."""
+        return parcels[0] if parcels and self.size == 1 else self.mpi.scatter(parcels, source)
+
+    def gather_on(self, value: Value, target: int) -> list[Value]:
+        """Each rank's Python object, on the `target`; an empty list elsewhere."""
+        return [value] if self.size == 1 else self.mpi.gather(value, target) or []
+
+    def announce(self, value: Value, source: int) -> Value:
+        """The `source`'s Python object, on every rank."""
+        return value if self.size == 1 else self.mpi.bcast(value, source)
+
     @contextmanager
     def together(self) -> Iterator[None]:
         """Run a block without collectives; if it fails on any rank, fail alike on all."""
+        if self.size == 1:
+            yield
+            return
         failure: HpcdaError | None = None
         try:
             yield

@@ -15,7 +15,11 @@ from hpcda.numerics.moments import column_moments, whole_anomalies
 from hpcda.numerics.weights import Weights, normalise
 from hpcda.parallel.layout import Layout
 from hpcda.parallel.migration import Migration
+from hpcda.parallel.redistribution import from_tile, to_tile
+from hpcda.parallel.tile import Tile, tiling_for
 from hpcda.parallel.transpose import Transpose, fetch_columns
+from hpcda.space.rectangle import as_space
+from hpcda.space.state import Space
 from hpcda.types import Array, IntArray
 
 
@@ -33,7 +37,8 @@ class Ensemble:
     """This rank's k particles, and the weights of all N. Every method is collective.
 
     `states` is `(k, *shape)` and `parameters` is `(k, p)`; row i belongs to `ids[i]`. An array
-    `(k, ...)` put in `carried` follows its particles through resampling and checkpoints.
+    `(k, ...)` put in `carried` follows its particles through resampling and checkpoints. For a
+    template, or where cells are absent, the shape is one line of cells: see `space`.
     """
 
     def __init__(
@@ -44,6 +49,7 @@ class Ensemble:
         self.parameters = np.empty((len(states), 0)) if parameters is None else parameters
         self.carried: dict[str, Array] = {}
         self._transpose: Transpose | None = None
+        self._tile: Tile | None = None
         self._uniform = Weights.uniform(self.size)
         self.weights = self._uniform
         # Since the start of the cycle:
@@ -54,6 +60,67 @@ class Ensemble:
     @property
     def ids(self) -> IntArray:
         return self.layout.ids
+
+    @property
+    def space(self) -> Space:
+        """The variables that make up a state, and where their cells lie."""
+        return as_space(self.grid)
+
+    def to_tile(self, states: Array | None = None) -> Tile:
+        """All members on this rank's tile: the present ones, or other `states` of the same ids.
+
+        On one rank it shares their memory.
+        """
+        tiling = tiling_for(self.space, self.comm)
+        flat = rows.flatten(self.states if states is None else states)
+        parameters = np.empty((self.size, 0))
+        if self.parameters.shape[1]:
+            parameters = self.collect(self.parameters)
+        return Tile(self.comm, tiling, to_tile(tiling, self.layout, flat), parameters)
+
+    def from_tile(self, tile: Tile) -> None:
+        """Take the states and the parameters back from the ranks' tiles."""
+        self.states = np.ascontiguousarray(self.states)
+        from_tile(tile.tiling, self.layout, tile.values, rows.flatten(self.states))
+        if self.parameters.shape[1]:
+            self.parameters = tile.parameters[self.ids]
+
+    @contextmanager
+    def tiled(self, tile: Tile | None = None) -> Iterator[Tile]:
+        """A block in which the tile, and not `states`, is to be changed. It goes back at the end.
+
+        A `tile` that is at hand saves the way there. Blocks nest, and only the outermost moves.
+        """
+        if self._tile is not None:
+            yield self._tile
+            return
+        self._tile = tile = tile or self.to_tile()
+        try:
+            yield tile
+        finally:
+            self._tile = None
+        self.from_tile(tile)
+
+    def replace(self, failed: IntArray, donors: IntArray) -> None:
+        """Make each `failed` member a copy of its donor. Every member keeps its id and its rank."""
+        owners, rank = self.layout.owners, self.comm.rank
+        for member, donor in zip(failed.tolist(), donors.tolist(), strict=True):
+            to, source = np.searchsorted(self.ids, [member, donor]).tolist()
+            for held in (self.states, self.parameters, *self.carried.values()):
+                if owners[member] == owners[donor] == rank:
+                    held[to] = held[source]
+                elif owners[donor] == rank:
+                    self.comm.exchange({int(owners[member]): held[source : source + 1]}, {})
+                elif owners[member] == rank:
+                    received = np.empty_like(held[:1], order="C")
+                    self.comm.exchange({}, {int(owners[donor]): received})
+                    held[to] = received[0]
+        ancestors = np.arange(self.size)
+        ancestors[failed] = donors
+        if not self.weights.equal:  # a member shares its weight with its copies
+            copies = np.bincount(ancestors)[ancestors]
+            self.weights, _ = normalise(self.weights.logs[ancestors] - np.log(copies))
+        self.ancestors = ancestors if self.ancestors is None else self.ancestors[ancestors]
 
     def begin_cycle(self) -> None:
         self.log_likelihood, self.migrated, self.ancestors = 0.0, 0, None
@@ -173,10 +240,13 @@ class Ensemble:
 def _hash_rows(values: Array) -> Array:
     """64 bits for each row: the sum of SplitMix64's mix of each number with its position."""
     words = rows.flatten(values).view(f"u{values.itemsize}")
-    mixed = words + np.arange(1, words.shape[1] + 1, dtype=np.uint64) * np.uint64(
-        0x9E3779B97F4A7C15
-    )
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
-        mixed ^= mixed >> np.uint64(shift)
-        mixed *= np.uint64(factor)
-    return mixed.sum(axis=1)
+    hashes = np.zeros(len(words), np.uint64)
+    for first in range(0, words.shape[1], 2**16):  # in pieces, to spare the memory
+        part = words[:, first : first + 2**16]
+        positions = np.arange(first + 1, first + part.shape[1] + 1, dtype=np.uint64)
+        mixed = part + positions * np.uint64(0x9E3779B97F4A7C15)
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+            mixed ^= mixed >> np.uint64(shift)
+            mixed *= np.uint64(factor)
+        hashes += mixed.sum(axis=1)
+    return hashes

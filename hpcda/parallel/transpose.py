@@ -1,4 +1,4 @@
-"""From particles spread over the ranks to columns spread over the ranks, and back."""
+"""Transposes of any table with a row for each member. States go by `redistribution`."""
 
 from functools import lru_cache
 from itertools import pairwise
@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from hpcda.parallel.layout import Layout, even_bounds
+from hpcda.parallel.redistribution import as_rows
 from hpcda.types import Array, IntArray
 
 
@@ -34,11 +35,11 @@ class Transpose:
             self.comm.note("from_block", out.nbytes, self.cut)
             parts = self._parts(out)
             received = {rank: np.empty(part.shape, block.dtype) for rank, part in parts.items()}
-            sends = {rank: block[_rows(ids)] for rank, ids in self.layout.others.items()}
+            sends = {rank: block[as_rows(ids)] for rank, ids in self.layout.others.items()}
             self.comm.exchange(sends, received)
             for rank, part in parts.items():
                 part[...] = received[rank]
-            out[..., self.columns] = block[_rows(self.layout.ids)]
+            out[..., self.columns] = block[as_rows(self.layout.ids)]
 
     def join(self, results: Array) -> Array:
         """One row for each local column -> one row for each of all columns, on every rank."""
@@ -78,15 +79,10 @@ def _assemble(layout: Layout, own: Array, sends: dict[int, Array]) -> Array:
     if layout.comm.size == 1:
         return np.ascontiguousarray(own)
     block = np.empty((layout.size, *own.shape[1:]), own.dtype)
-    block[_rows(layout.ids)] = own
-    received = {rank: block[_rows(ids)] for rank, ids in layout.others.items()}
+    block[as_rows(layout.ids)] = own
+    received = {rank: block[as_rows(ids)] for rank, ids in layout.others.items()}
     layout.comm.exchange(sends, received)
     for rank, ids in layout.others.items():
-        if not isinstance(_rows(ids), slice):
+        if not isinstance(as_rows(ids), slice):
             block[ids] = received[rank]
     return block
-
-
-def _rows(ids: IntArray) -> slice | IntArray:
-    """Ascending ids as an index: a slice if they are consecutive, which saves a copy."""
-    return slice(ids[0], ids[-1] + 1) if len(ids) and ids[-1] - ids[0] < len(ids) else ids

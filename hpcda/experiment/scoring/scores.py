@@ -5,16 +5,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcda.experiment.delivery import Delivery
 from hpcda.numerics import rows
 from hpcda.numerics.jit import kernel
 from hpcda.numerics.moments import column_moments
 from hpcda.observations.observations import Observations
 from hpcda.observations.operators import identity
 from hpcda.parallel.ensemble import Ensemble
+from hpcda.parallel.tile import Tile
 from hpcda.types import Array, IntArray
 
 MOST_BINS = 25  # of a rank histogram
 _RANKED_MEMBERS = 200
+_SORTED = 2**19  # numbers that the CRPS sorts at a time
 
 
 @dataclass
@@ -50,29 +53,50 @@ def _root_mean(values: Array) -> float:
 
 
 def describe(ensemble: Ensemble, values: Array, truth: Array | None = None) -> Statistics:
-    """The weighted statistics of `values`, `(k, ...)`, on every rank."""
-    table, weights, size = rows.flatten(values), ensemble.weights.values, ensemble.size
+    """The weighted statistics of `values`, `(k, ...)`, whole on every rank. For a few numbers."""
+    table = rows.flatten(values)
     transpose = ensemble.transpose(table.shape[1])
-    block = transpose.to_block(table)
-    local = np.empty((block.shape[1], 2 if truth is None else 4))
-    local[:, :2] = column_moments(block, weights, table.shape[1])
-    if truth is not None:
-        local[:, 2:] = crps(block, weights, truth.reshape(-1)[transpose.columns])
-    statistics = Statistics(*transpose.join(local).T.copy())
+    mine = None if truth is None else truth.reshape(-1)[transpose.columns]
+    local = describe_block(transpose.to_block(table), ensemble.weights.values, table.shape[1], mine)
+    columns = [column for column in vars(local).values() if column is not None]
+    return Statistics(*transpose.join(np.stack(columns, axis=1)).T.copy())
+
+
+def describe_block(
+    block: Array, weights: Array, width: int, truth: Array | None = None
+) -> Statistics:
+    """The weighted statistics of `block`, `(N, columns)`: some columns of a table `width` wide."""
+    size, columns = block.shape
+    statistics = Statistics(*column_moments(block, weights, width).T)
     statistics.variance *= size / max(size - 1, 1)
+    if truth is not None:
+        step = max(_SORTED // size, 1)
+        if columns <= step:
+            scores = crps(block, weights, truth)
+        else:
+            parts = (slice(first, first + step) for first in range(0, columns, step))
+            scores = np.vstack([crps(block[:, p].copy(), weights, truth[p]) for p in parts])
+        statistics.crps, statistics.below = scores.T.copy()
     return statistics
 
 
 def describe_observed(
-    ensemble: Ensemble, observations: Observations, state: Statistics
+    tile: Tile, weights: Array, delivery: Delivery, state: Statistics
 ) -> Statistics:
-    """The statistics of H(x), read from the `state`'s where H only picks variables."""
-    if observations.operator is identity and observations.network.on_points:
-        if observations.network.complete:
+    """Collective: the statistics of H(x) at this rank's own observations.
+
+    Where H only picks cells, they are read from the `state`'s.
+    """
+    own = delivery.own
+    if own.operator is identity and delivery.on_points:
+        if own.network.complete:
             return state
-        picked = observations.network.indices[:, 0]
+        picked = (own.network.indices if tile.comm.size == 1 else own.network.halo(tile).positions)[
+            :, 0
+        ]
         return Statistics(state.mean[picked], state.variance[picked])
-    return describe(ensemble, observations.predict(ensemble.states))
+    predicted = np.ascontiguousarray(own.operator(own.network.sample_tile(tile)))
+    return describe_block(predicted, weights, delivery.count)
 
 
 def crps(block: Array, weights: Array, truth: Array) -> Array:
@@ -121,15 +145,16 @@ def _integrate(
         out[j, 0], out[j, 1] = 2 * score, below
 
 
-def observation_ranks(ensemble: Ensemble, observations: Observations) -> IntArray:
-    """A histogram of P(H(x) + ε < y) under the forecast, from at most 200 members."""
-    bins, stride = min(ensemble.size + 1, MOST_BINS), -(-ensemble.size // _RANKED_MEMBERS)
-    chosen = np.arange(0, ensemble.size, stride)
-    mine = chosen[ensemble.layout.owners[chosen] == ensemble.comm.rank]
-    innovations = observations.innovations(ensemble.states[np.searchsorted(ensemble.ids, mine)])
-    errors, weights = observations.errors, ensemble.weights.values
-    shares = weights[mine, None] / max(weights[chosen].sum(), 1e-300)
-    # In fixed point, so that the sum over the ranks is exact.
-    terms = np.rint(shares * errors.law.cumulative(innovations / errors.std) * 2**40)
-    below = ensemble.comm.sum(terms.sum(axis=0)) / 2**40
-    return np.bincount(np.minimum(below * bins, bins - 1).astype(np.int64), minlength=bins)
+def observation_ranks(tile: Tile, weights: Array, own: Observations) -> IntArray:
+    """Collective: a histogram of P(H(x) + ε < y) under the forecast, from at most 200 members."""
+    bins, chosen = (
+        min(tile.size + 1, MOST_BINS),
+        slice(None, None, -(-tile.size // _RANKED_MEMBERS)),
+    )
+    innovations = own.values - own.operator(own.network.sample_tile(tile, chosen))
+    shares = weights[chosen, None] / max(weights[chosen].sum(), 1e-300)
+    # In fixed point, so that the sum does not depend on the shape of the array.
+    terms = np.rint(shares * own.errors.law.cumulative(innovations / own.errors.std) * 2**40)
+    below = terms.sum(axis=0) / 2**40
+    counts = np.bincount(np.minimum(below * bins, bins - 1).astype(np.int64), minlength=bins)
+    return tile.comm.sum(counts)

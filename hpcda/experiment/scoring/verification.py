@@ -4,32 +4,60 @@ Each comparison is one kernel: on a small state, NumPy's calls would cost more t
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from hpcda.experiment.scoring.scores import MOST_BINS, Statistics
+from hpcda.numerics import exact
 from hpcda.numerics.jit import kernel
 from hpcda.observations.observations import Observations
 from hpcda.observations.records import Fate, Records
+from hpcda.parallel.tile import Tile
 from hpcda.types import Array, IntArray
 
 #: Numbers that only the running totals and the warnings need.
 FOR_TOTALS = ("truth_mean", "truth_square", "squared_error", "verified", "spread_ratio")
 
-_AGAINST_TRUTH = ("rmse", "forecast_rmse", "crps", "truth_mean", "truth_square")
+#: What `state_scores` gives, in the order of its sums. The first three are roots of means.
+_SCORES = ("spread", "rmse", "forecast_rmse", "crps", "truth_mean", "truth_square")
+#: Those that are also given for each variable, as in "rmse_temp".
+BY_VARIABLE = ("rmse", "spread", "crps")
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _USED, _EVALUATED, _OUTLIER = int(Fate.USED), int(Fate.EVALUATED), int(Fate.OUTLIER)
 
 
-def against_truth(
-    truth: Array, forecast: Statistics, analysis: Statistics, weights: Array, cycle: int
-) -> tuple[dict[str, float], IntArray]:
-    """Scores, and a histogram of the truth's rank among the members that have weight."""
-    assert analysis.crps is not None and analysis.below is not None
+def spread_of(tile: Tile, statistics: Statistics) -> float:
+    """Collective: the root of the mean variance over all tiles; NaN if a cell's is not finite."""
+    total = exact.empty(1)
+    exact.add_columns(total, statistics.variance.reshape(-1, 1))
+    return math.sqrt(exact.value(tile.comm.sum(total)[0]) / tile.space.state_size)
+
+
+def state_scores(
+    tile: Tile, forecast: Statistics, analysis: Statistics, truth: Array | None
+) -> dict[str, float]:
+    """Collective: the spread, and with a `truth` the errors, of the state and of each variable."""
+    space, names = tile.space, _SCORES[: 1 if truth is None else None]
+    sums = exact.empty(len(space.variables), len(names))
+    if truth is None:
+        _add_variances(sums, tile.offsets, analysis.variance)
+    else:
+        terms = analysis.variance, analysis.mean, forecast.mean, analysis.crps, truth
+        _add_scores(sums, tile.offsets, *terms)
+    means = _means(tile.comm.sum(sums), space.offsets).tolist()
+    numbers = dict(zip(names, means[-1], strict=True))
+    for variable, row in zip(space.names, means, strict=False):
+        scores = zip(names, row, strict=True)
+        numbers |= {f"{name}_{variable}": score for name, score in scores if name in BY_VARIABLE}
+    return numbers
+
+
+def truth_ranks(tile: Tile, analysis: Statistics, weights: Array, cycle: int) -> IntArray:
+    """Collective: a histogram of the truth's rank among the members that have weight."""
     counts = np.zeros(min(len(weights) + 1, MOST_BINS), np.int64)
-    _bin_ranks(analysis.below, weights, cycle, counts)
-    numbers = _errors(truth.reshape(-1), forecast.mean, analysis.mean, analysis.crps)
-    return dict(zip(_AGAINST_TRUTH, numbers, strict=True)), counts
+    _bin_ranks(analysis.below, tile.runs, weights, cycle * tile.space.state_size, counts)
+    return tile.comm.sum(counts)
 
 
 def against_observations(
@@ -37,9 +65,9 @@ def against_observations(
     records: Records,
     fates: Array,
     forecast: Statistics,
-    analysis: Statistics,
+    analysis: Array,
 ) -> dict[str, float]:
-    """`observations`, `fates` and the statistics cover the `records` that could be compared."""
+    """`observations`, `fates` and the means cover the `records` that could be compared."""
     count, truth = len(fates), records.truth
     if count < len(truth):
         truth = truth[records.fate <= Fate.EVALUATED]
@@ -50,7 +78,7 @@ def against_observations(
         fates,
         forecast.mean,
         forecast.variance,
-        analysis.mean,
+        analysis,
     )
     numbers = {
         "observations_used": used,
@@ -67,28 +95,57 @@ def against_observations(
 
 
 @kernel()
-def _errors(truth: Array, forecast: Array, analysis: Array, crps: Array) -> tuple[float, ...]:
-    after = before = score = mean = square = 0.0
-    for j in range(len(truth)):
-        after += (analysis[j] - truth[j]) ** 2
-        before += (forecast[j] - truth[j]) ** 2
-        score += crps[j]
-        mean += truth[j]
-        square += truth[j] ** 2
-    n = len(truth)
-    return math.sqrt(after / n), math.sqrt(before / n), score / n, mean / n, square / n
+def _add_variances(sums: IntArray, offsets: IntArray, variance: Array) -> None:
+    for v in range(len(sums)):
+        for j in range(offsets[v], offsets[v + 1]):
+            exact.add(sums[v, 0], variance[j])
 
 
 @kernel()
-def _bin_ranks(below: Array, weights: Array, cycle: int, counts: IntArray) -> None:
-    size = 0
+def _add_scores(
+    sums: IntArray,
+    offsets: IntArray,
+    variance: Array,
+    mean: Array,
+    forecast: Array,
+    crps: Any,
+    truth: Array,
+) -> None:
+    for v in range(len(sums)):
+        for j in range(offsets[v], offsets[v + 1]):
+            after, before, true = mean[j] - truth[j], forecast[j] - truth[j], truth[j]
+            terms = variance[j], after * after, before * before, crps[j], true, true * true
+            for score in range(len(terms)):
+                exact.add(sums[v, score], terms[score])
+
+
+@kernel()
+def _means(sums: IntArray, offsets: IntArray) -> Array:
+    """Each score of each variable, and in a last row of the whole state."""
+    count, scores = sums.shape[:2]
+    means = np.zeros((count + 1, scores))
+    for score in range(scores):
+        for v in range(count):
+            total = exact.value(sums[v, score])
+            means[v, score] = total / (offsets[v + 1] - offsets[v])
+            means[count, score] += total / offsets[count]
+        for v in range(count + 1 if score < 3 else 0):
+            means[v, score] = math.sqrt(means[v, score])
+    return means
+
+
+@kernel()
+def _bin_ranks(below: Any, runs: IntArray, weights: Array, earlier: int, counts: IntArray) -> None:
+    size = j = 0
     for weight in weights:
         size += weight > 0
-    for j in range(len(below)):
-        # A rank that straddles two bins is shared between them by a low-discrepancy sequence.
-        turns = (cycle * len(below) + j) * _GOLDEN
-        place = (np.rint(below[j] * size) + turns - np.floor(turns)) / (size + 1)
-        counts[max(min(int(place * len(counts)), len(counts) - 1), 0)] += 1
+    for run in range(len(runs)):
+        for cell in range(runs[run, 0], runs[run, 0] + runs[run, 1]):
+            # A rank that straddles two bins is shared between them by a low-discrepancy sequence.
+            turns = (earlier + cell) * _GOLDEN
+            place = (np.rint(below[j] * size) + turns - np.floor(turns)) / (size + 1)
+            counts[max(min(int(place * len(counts)), len(counts) - 1), 0)] += 1
+            j += 1
 
 
 @kernel()

@@ -15,9 +15,13 @@ from hpcda.filters.window import Window
 from hpcda.numerics.jit import kernel
 from hpcda.numerics.rotation import Rotation
 from hpcda.numerics.tridiagonal import FAST
+from hpcda.parallel.tile import Tile
 from hpcda.types import Array
 
-SAMPLING = 0.6
+#: The variance that sampling error costs, in units of 1/(N − 1) for each direction fitted: with
+#: a square-root update, and with perturbed observations or one observation at a time.
+SAMPLING, NOISY_SAMPLING = 0.6, 2.0
+ALARMS = "inflation_alarms"
 SCALES = 2 ** (np.arange(6) / 2)
 BETWEEN_SCALES = np.sqrt(SCALES[1:] * SCALES[:-1])
 #: −ln of the prior odds of each scale against the first.
@@ -39,9 +43,16 @@ def gaussian_evidence(variance: Array, squared_innovation: Array) -> Array:
     return evidence
 
 
-def alarms(window: Window, places: int) -> Array:
-    """The evidence that each place has carried over from earlier cycles."""
-    return window.memory.setdefault("inflation_alarms", np.zeros(places))
+def global_alarm(window: Window) -> Array:
+    """The evidence that the whole state has carried over from earlier cycles, `(1,)`."""
+    return window.memory.setdefault(ALARMS, np.zeros(1))
+
+
+def local_alarms(window: Window, tile: Tile) -> Array:
+    """The same for each site of a tile, kept at the site's first cell."""
+    if ALARMS not in window.tile_memory:
+        window.tile_memory[ALARMS] = np.zeros(tile.values.shape[1])
+    return window.tile_memory[ALARMS]
 
 
 def prior_scale(evidence: Array, alarm: Array) -> Array:
@@ -56,8 +67,26 @@ def prior_scale(evidence: Array, alarm: Array) -> Array:
     return np.sqrt((odds * SCALES**2).sum(axis=1) / odds.sum(axis=1))
 
 
-def sampling_factor(signal: Array, size: int) -> Array:
-    return np.sqrt(1 + SAMPLING * signal / (size - 1))
+def sampling_factor(signal: Array, size: int, loss: float = SAMPLING) -> Array:
+    """What multiplies the anomalies, to restore what fitting `signal` directions has cost."""
+    return np.sqrt(1 + loss * signal / (size - 1))
+
+
+def bounded(factors: Array, before: Array, after: Array) -> Array:
+    """The `factors`, cut so that no spread goes from `after` to beyond what it was `before`."""
+    return np.maximum(np.minimum(factors, before / np.maximum(after, 1e-150)), 1)
+
+
+def noisy_factor(
+    given: float | None, fitted: Array, size: int, before: Array, after: Array
+) -> Array:
+    """The factor for each variable of the EnKF and its kin, from its variances.
+
+    A `given` one leaves the variables alone for which no direction was `fitted`.
+    """
+    if given is not None:
+        return np.where(fitted > 0, given, np.ones_like(after))
+    return bounded(sampling_factor(fitted, size, NOISY_SAMPLING), np.sqrt(before), np.sqrt(after))
 
 
 @kernel(fastmath=FAST)
@@ -91,8 +120,7 @@ def inflate(states: Array, factor: float) -> None:
 
 def inflate_within(states: Array, factors: Array, limit: Array) -> None:
     """Inflate each point by its factor, but no variable past the `limit` on its `spreads`."""
-    room = limit / np.maximum(spreads(states), 1e-150)
-    _stretch(states, np.maximum(np.minimum(factors[:, None], room), 1))
+    _stretch(states, bounded(factors[:, None], limit, spreads(states)))
 
 
 def rotation(window: Window, size: int) -> Rotation:

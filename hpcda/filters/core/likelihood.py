@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcda.filters.core.inflation import SCALES, gaussian_evidence
-from hpcda.filters.local.region import relative_log_likelihoods
+from hpcda.filters.core.region import relative_log_likelihoods
 from hpcda.numerics import rows
 from hpcda.numerics.jit import kernel
 from hpcda.numerics.tridiagonal import FAST

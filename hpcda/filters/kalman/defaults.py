@@ -1,64 +1,84 @@
 """What lets the EnKF and its kin run untuned. Each remedy fades as the ensemble grows."""
 
+from dataclasses import dataclass
+from typing import ClassVar
+
 import numpy as np
 
+from hpcda.errors import InputError
+from hpcda.filters.base import Filter
 from hpcda.filters.core import inflation
-from hpcda.filters.local.region import Neighbourhood, Reach
-from hpcda.filters.window import Window
-from hpcda.numerics import rows
-from hpcda.numerics.grid import Grid
+from hpcda.filters.core.region import Reach, neighbourhood_of
+from hpcda.filters.window import Dynamics, Window
+from hpcda.numerics.moments import column_moments
 from hpcda.parallel.ensemble import Ensemble
-from hpcda.parallel.transpose import Transpose
-from hpcda.types import Array
-
-#: The variance that sampling error costs, in units of 1/(N − 1) for each direction fitted.
-SAMPLING_LOSS = 2.0
+from hpcda.space.lengths import Radius
+from hpcda.space.metric import Metric, metric_for
+from hpcda.types import Positive
 
 
-def default_radius(size: int, grid: Grid) -> float | None:
-    """None if the members outnumber the variables; else one that grows with N."""
-    if size > grid.state_size:
+@dataclass(kw_only=True)
+class TaperedFilter(Filter):
+    """A filter whose regressions are tapered by distance, unless the ensemble is large."""
+
+    #: Left out, it follows from the ensemble's size, and there is none if N > n.
+    radius: Radius | None = None
+    #: In the vertical coordinate's unit. Left out, a distance takes in whole columns.
+    vertical_radius: Radius | None = None
+    #: Left out, it adapts, and tends to 1 as N grows.
+    inflation: Positive | None = None
+
+    smallest_ensemble: ClassVar[int] = 2
+
+    def check(self, dynamics: Dynamics, size: int, longest_window: int) -> None:
+        if self.metric(dynamics, size) is None and self.vertical_radius:
+            raise InputError("filter.vertical_radius needs a filter.radius with so many members.")
+
+    def metric(self, dynamics: Dynamics, size: int) -> Metric | None:
+        """The taper, if there is one."""
+        return tapering(dynamics, size, self.radius, self.vertical_radius)
+
+
+def tapering(
+    dynamics: Dynamics, size: int, radius: float | str | None, vertical: float | str | None = None
+) -> Metric | None:
+    """The taper for a `radius`. By default it grows with N, and there is none if N > n."""
+    space = dynamics.space
+    if radius is None and size > space.state_size:
         return None
-    return max((size / 2) ** (1 / len(grid.shape)) * 0.6, 2.0)
+    return metric_for(
+        space, radius or max((size / 2) ** (1 / space.dimensions) * 0.6, 2.0), vertical
+    )
 
 
-def widen_if_lost(ensemble: Ensemble, window: Window, radius: float | None) -> None:
+def everywhere(dynamics: Dynamics) -> Metric:
+    """A metric whose taper is 1 throughout."""
+    space = dynamics.space
+    return space.planned("everywhere", lambda: Metric.without_taper(space))
+
+
+def widen_if_lost(ensemble: Ensemble, window: Window, metric: Metric | None) -> None:
     """Inflate the forecast where the innovations are too large for it, as the LETKF does."""
-    observations, grid = window.observations, ensemble.grid
-    network, precisions = observations.network, observations.errors.std**-2.0
+    observations, cells = window.observations, ensemble.grid.state_size
+    precisions = observations.errors.std**-2.0
     mean, variance = ensemble.moments(observations.predict(ensemble.states))
     squares = (observations.values - mean) ** 2
     evidence = inflation.gaussian_evidence(precisions * variance, precisions * squares)
-    if radius is None:
-        totals = evidence.sum(axis=0, keepdims=True).repeat(grid.points, axis=0)
-    else:
-        transpose = Transpose(ensemble.layout, grid.points)
-        near = window.dynamics.cached(
-            "watched neighbourhood",
-            lambda: Neighbourhood(network, range(grid.points)[transpose.columns], Reach(radius)),
-            lambda kept: kept.network.same_as(network),
-        )
-        evidence = evidence[near.wanted]
-        totals = transpose.join(
-            np.vstack([evidence[:0], *(p.total(evidence) for p in near.patches())])
-        )
-    watched = totals.any(axis=1)
     # A large ensemble is less likely to be wrong, so false alarms fall as 1/N.
-    totals[:, 1:] -= max(np.log(ensemble.size / (4 * grid.state_size)), 0)
-    excess = inflation.prior_scale(totals, inflation.alarms(window, grid.points)) - 1
-    states = rows.flatten(ensemble.states)
-    states += np.resize(watched * excess, grid.state_size) * (states - ensemble.moments(states)[0])
-
-
-def inflation_factor(
-    given: float | None, fitted: Array, size: int, before: Array, after: Array
-) -> Array:
-    """What multiplies each variable's anomalies, after an analysis that `fitted` some directions.
-
-    Variables out of the observations' reach are left alone. With no factor `given`, the variance
-    gains what sampling error took, but goes from `after` no higher than it was `before`.
-    """
-    if given is not None:
-        return np.where(fitted > 0, given, np.ones_like(after))
-    room = np.divide(before, after, out=np.ones_like(after), where=after > 0)
-    return np.sqrt(np.maximum(np.minimum(1 + SAMPLING_LOSS * fitted / (size - 1), room), 1))
+    doubt = max(np.log(ensemble.size / (4 * cells)), 0) * (np.arange(evidence.shape[1]) > 0)
+    with ensemble.tiled() as tile:
+        excess = np.zeros(tile.values.shape[1])
+        if metric is None:
+            totals = evidence.sum(axis=0, keepdims=True)
+            scale = inflation.prior_scale(totals - doubt, inflation.global_alarm(window))
+            excess += totals.any() * (scale - 1)
+        else:
+            near = neighbourhood_of(tile, window, Reach(metric))
+            kept, evidence = inflation.local_alarms(window, tile), evidence[near.wanted]
+            for patch in near.patches():
+                totals, alarms = patch.total(evidence), kept[patch.cells[:, 0]]
+                scale = inflation.prior_scale(totals - doubt, alarms)
+                kept[patch.cells[:, 0]] = alarms
+                excess[patch.cells] = (totals.any(axis=1) * (scale - 1))[:, None]
+        centre = column_moments(tile.values, ensemble.weights.values, cells)[:, 0]
+        tile.values += excess * (tile.values - centre)

@@ -1,14 +1,14 @@
 """The ensemble Kalman filter with perturbed observations: Slivinski and Snyder, equation (8)."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
 from hpcda.errors import InputError
-from hpcda.filters.base import Filter
 from hpcda.filters.core import extreme
-from hpcda.filters.kalman.defaults import default_radius, inflation_factor, widen_if_lost
+from hpcda.filters.core.inflation import noisy_factor
+from hpcda.filters.core.region import KEPT_PAIRS, Reach, localised
+from hpcda.filters.kalman.defaults import TaperedFilter, everywhere, widen_if_lost
 from hpcda.filters.kalman.ensemble_gain import (
     DENSE_LIMIT,
     dense_memory,
@@ -16,29 +16,23 @@ from hpcda.filters.kalman.ensemble_gain import (
     is_wide,
     require_digits,
 )
-from hpcda.filters.local.region import KEPT_PAIRS, Reach, localised
 from hpcda.filters.window import Dynamics, Window
 from hpcda.numerics import rows
 from hpcda.observations.gain import CHOLESKY_LIMIT
 from hpcda.observations.observations import Observations
 from hpcda.parallel.ensemble import Ensemble
-from hpcda.types import Array, Positive
+from hpcda.space.metric import Metric
+from hpcda.types import Array
 
 
 @dataclass(kw_only=True)
-class EnKF(Filter):
+class EnKF(TaperedFilter):
     """x ← x + K(y − H(x) − ε), with K from the ensemble's covariance and centred draws ε.
 
     A small problem has one gain, whose covariances are tapered by distance. In a large one each
     grid point has its own, from the observations in reach, whose R⁻¹ is tapered instead.
     """
 
-    #: Left out, it follows from the ensemble's size, and there is none if N > n.
-    radius: Positive | None = None
-    #: Left out, it adapts, and tends to 1 as N grows.
-    inflation: Positive | None = None
-
-    smallest_ensemble: ClassVar[int] = 2
     takes_correlated_errors = True
 
     def check_window(
@@ -60,26 +54,28 @@ class EnKF(Filter):
     def analyse(self, ensemble: Ensemble, window: Window) -> None:
         observations, grid = window.observations, ensemble.grid
         self.check_window(window.dynamics, ensemble.size, window.steps, observations)
-        radius = self.radius or default_radius(ensemble.size, grid)
+        metric = self.metric(window.dynamics, ensemble.size)
         if self.inflation is None:
-            widen_if_lost(ensemble, window, radius)
+            widen_if_lost(ensemble, window, metric)
         perturbations = observations.errors.sample(window.draw("perturbed", ensemble.ids))
         perturbations -= ensemble.moments(perturbations)[0]
         innovations = observations.innovations(ensemble.states)
         innovations -= perturbations
         if _is_small(ensemble.size, grid.state_size, len(observations)):
-            self._with_one_gain(ensemble, window, innovations, radius)
+            self._with_one_gain(ensemble, window, innovations, metric)
         else:
-            self._point_by_point(ensemble, window, innovations, radius or 2.0 * max(grid.shape))
+            self._point_by_point(
+                ensemble, window, innovations, metric or everywhere(window.dynamics)
+            )
 
     def _with_one_gain(
-        self, ensemble: Ensemble, window: Window, innovations: Array, radius: float | None
+        self, ensemble: Ensemble, window: Window, innovations: Array, metric: Metric | None
     ) -> None:
         observations, variables = window.observations, ensemble.grid.state_size
-        gain = ensemble_gain(ensemble, ensemble.augmented(), observations, radius)
+        gain = ensemble_gain(ensemble, ensemble.augmented(), observations, metric)
         before = ensemble.moments(ensemble.augmented())[1]
         # The diagonal of HK = I − RS⁻¹ counts the directions fitted.
-        if radius is None and is_wide(gain.total, observations.errors):
+        if metric is None and is_wide(gain.total, observations.errors):
             transposed, fitted = _gain_from_members(ensemble, observations)
         else:
             require_digits(gain.total, observations.errors)
@@ -91,13 +87,13 @@ class EnKF(Filter):
         fitted[variables:] = fitted[:variables].mean()
         values = ensemble.augmented()
         mean, after = ensemble.moments(values)
-        factor = inflation_factor(self.inflation, fitted, ensemble.size, before, after)
+        factor = noisy_factor(self.inflation, fitted, ensemble.size, before, after)
         ensemble.shift((values - mean) * (factor - 1))
 
     def _point_by_point(
-        self, ensemble: Ensemble, window: Window, innovations: Array, radius: float
+        self, ensemble: Ensemble, window: Window, innovations: Array, metric: Metric
     ) -> None:
-        with localised(ensemble, window, Reach(radius)) as region:
+        with ensemble.tiled() as tile, localised(tile, window, Reach(metric)) as region:
             std = region.observations.errors.std[:, None]
             predicted = np.array(region.observations.operator(region.sampled.T).T, order="C")
             anomalies = _anomalies(predicted) / std
@@ -135,7 +131,7 @@ class EnKF(Filter):
         states = states + transposed.swapaxes(1, 2) @ innovations
 
         fitted = _directions(gram)[:, None]
-        factor = inflation_factor(self.inflation, fitted, size, before, states.var(axis=2))
+        factor = noisy_factor(self.inflation, fitted, size, before, states.var(axis=2))
         return states + (factor[..., None] - 1) * (states - states.mean(axis=2, keepdims=True))
 
 

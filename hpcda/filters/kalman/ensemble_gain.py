@@ -6,13 +6,13 @@ import numpy as np
 
 from hpcda.errors import CycleError, InputError
 from hpcda.numerics import rows
-from hpcda.numerics.correlation import gaspari_cohn
 from hpcda.numerics.grid import Grid
 from hpcda.observations.errors import Errors
 from hpcda.observations.gain import CHOLESKY_LIMIT
 from hpcda.observations.observations import Observations
 from hpcda.observations.operators import identity
 from hpcda.parallel.ensemble import Ensemble
+from hpcda.space.metric import Metric
 from hpcda.types import Array
 
 DENSE_LIMIT = 1000  # variables
@@ -38,9 +38,9 @@ class EnsembleGain:
 
 
 def ensemble_gain(
-    ensemble: Ensemble, values: Array, observations: Observations, radius: float | None = None
+    ensemble: Ensemble, values: Array, observations: Observations, metric: Metric | None = None
 ) -> EnsembleGain:
-    """The gain for the unweighted sample covariance P of `values`, tapered if given a `radius`.
+    """The gain for the unweighted sample covariance P of `values`, tapered if given a `metric`.
 
     Each row of `values` is a flat state, and then perhaps parameters, which are not tapered.
     """
@@ -58,16 +58,12 @@ def ensemble_gain(
         cross, projected = covariance[:count, count:], covariance[:count, :count]
 
     taper = np.ones((count, width))
-    if radius is not None:
-        places = grid.places(np.arange(variables) % grid.points)
-        taper[:, :variables] = _taper(grid, network.places, places, radius)
+    if metric is not None:
+        positions = network.positions(metric)
+        taper[:, :variables] = metric.between(positions, metric.of_all_cells())
         cross = cross * taper
-        projected = projected * _taper(grid, network.places, network.places, radius)
+        projected = projected * metric.between(positions, positions)
     return EnsembleGain(cross, projected + observations.errors.apply(np.eye(count)), taper)
-
-
-def _taper(grid: Grid, first: Array, second: Array, radius: float) -> Array:
-    return gaspari_cohn(grid.distance(first[:, None], second) / radius)
 
 
 def log_gaussian(vectors: Array, covariance: Array) -> Array:

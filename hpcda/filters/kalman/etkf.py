@@ -8,9 +8,9 @@ import numpy as np
 
 from hpcda.filters.base import Filter
 from hpcda.filters.core import inflation
+from hpcda.filters.core.kalman import Split, kalman_only, update
 from hpcda.filters.core.likelihood import Gaussians, linearised
-from hpcda.filters.local.letkf import Split, kalman_only, update
-from hpcda.filters.local.region import Patch
+from hpcda.filters.core.region import Patch
 from hpcda.filters.window import Window
 from hpcda.numerics import rows
 from hpcda.observations.observations import Observations
@@ -43,9 +43,11 @@ class ETKF(Filter):
     def analyse(self, ensemble: Ensemble, window: Window) -> None:
         gaussians = _equivalent_observations(ensemble, window.observations)
         everything, split = _one_place(len(gaussians.innovations))
-        alarm = inflation.alarms(window, 1)
-        with ensemble.transposed() as block:
-            states = np.array(block.values.reshape(ensemble.size, -1).T, np.float64, order="C")
+        alarm = inflation.global_alarm(window)
+        with ensemble.tiled() as tile:
+            cells = tile.values.shape[1]
+            states = np.empty((cells + tile.parameters.shape[1], ensemble.size))
+            states[:cells], states[cells:] = tile.values.T, tile.parameters.T
             # With a fixed inflation the update is linear, and its matrix is the identity's update.
             by_matrix = self.inflation is not None and ensemble.size < ensemble.grid.state_size
             moved = np.eye(ensemble.size) if by_matrix else states
@@ -54,12 +56,13 @@ class ETKF(Filter):
                 inflation.rotation(window, ensemble.size).apply(moved)
             if by_matrix:
                 states = rows.multiply(states, moved)
-            block.values = states.T.reshape(block.values.shape)
+            tile.values[...], tile.parameters = states[:cells].T, states[cells:].T
 
 
 @lru_cache(maxsize=8)
 def _one_place(count: int) -> tuple[Patch, Split]:
-    patch = Patch(range(1), np.array([0, count]), np.arange(count, dtype=np.int32), np.ones(count))
+    pairs = np.array([0, count]), np.arange(count, dtype=np.int32), np.ones(count)
+    patch = Patch(np.empty((1, 0), np.int32), *pairs)
     return patch, kalman_only(patch)
 
 

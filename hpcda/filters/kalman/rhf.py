@@ -2,29 +2,30 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import NamedTuple
 
 import numpy as np
 
-from hpcda.filters.base import Filter
-from hpcda.filters.kalman.defaults import default_radius, inflation_factor, widen_if_lost
+from hpcda.filters.core.inflation import noisy_factor
+from hpcda.filters.core.region import Editor
+from hpcda.filters.kalman.defaults import TaperedFilter, everywhere, widen_if_lost
 from hpcda.filters.window import Window
-from hpcda.numerics.correlation import gaspari_cohn
 from hpcda.numerics.jit import kernel
-from hpcda.numerics.neighbours import CellList
 from hpcda.observations.network import Network
 from hpcda.observations.observations import Observations
 from hpcda.observations.operators import identity
 from hpcda.parallel.ensemble import Ensemble
-from hpcda.types import Array, IntArray, Positive
+from hpcda.parallel.tile import Tile, sites_for
+from hpcda.space.metric import Metric
+from hpcda.space.neighbours import Search
+from hpcda.types import Array, IntArray
 
 _GROUP = 2**19  # numbers, or pairs of an observation and a point, in a group of observations
-_EVERYWHERE = 1e12  # a radius at which the taper is 1
 _WIDE = 1e3  # errors between the outermost members, from which no member need be near the value
 
 
 @dataclass(kw_only=True)
-class RHF(Filter):
+class RHF(TaperedFilter):
     """Takes the observations one at a time: Bayes' rule at its place, then linear regression.
 
     The prior there has the mass 1/(N + 1) between neighbouring members and in each Gaussian
@@ -35,69 +36,88 @@ class RHF(Filter):
     it is of the state itself, takes the Kalman update.
     """
 
-    #: Left out, it follows from the ensemble's size, and there is none if N > n.
-    radius: Positive | None = None
-    #: Left out, it adapts, and tends to 1 as N grows.
-    inflation: Positive | None = None
-
-    smallest_ensemble: ClassVar[int] = 2
-
     def memory(self, size: int, local: int, variables: int, observations: int) -> int:
         return local * (6 * variables + 3 * observations) + 16 * max(_GROUP, size)
 
     def analyse(self, ensemble: Ensemble, window: Window) -> None:
-        grid, size, count = ensemble.grid, ensemble.size, len(window.observations)
-        radius = self.radius or default_radius(size, grid)
-        if self.inflation is None:
-            widen_if_lost(ensemble, window, radius)
-        radius = radius or _EVERYWHERE
-        reached = math.prod(min(4 * radius + 1, length) for length in grid.shape)
-        groups = math.ceil(count / np.clip(_GROUP // max(size, reached), 1, 1024))
-        with ensemble.transposed() as block:
-            states = np.array(block.values.T, np.float64, order="C")
-            before, fitted = states.var(axis=2), np.zeros(len(states))
-            places = grid.places(np.arange(block.points.start, block.points.stop))
-            points = CellList(grid, places, 2 * radius)
+        size, count = ensemble.size, len(window.observations)
+        metric = self.metric(window.dynamics, size)
+        with ensemble.tiled() as tile:
+            if self.inflation is None:
+                widen_if_lost(ensemble, window, metric)
+            metric = metric or everywhere(window.dynamics)
+            sites = sites_for(metric, tile.comm)
+            editor = Editor(tile, sites)
+            targets = [
+                _Target(cells, editor.read(cells), np.zeros(len(cells)), Search(metric, positions))
+                for cells, positions in sites.groups
+            ]
+            before = [target.states.var(axis=2) for target in targets]
             # Every rank follows a group's own updates, so there is one message for each group.
             # The groups interleave, which spreads each one's work over the ranks.
+            groups = math.ceil(count / np.clip(_GROUP // max(size, _reached(metric)), 1, 1024))
+            sampler = _Sampler(tile, targets)
             for first in range(groups):
                 group = window.observations[first::groups]
-                sampled = _sample(ensemble, group.network, states, block.points)
-                _assimilate(group, sampled, states, fitted, points, radius)
-            after = states.var(axis=2)
-            factor = inflation_factor(self.inflation, fitted[:, None], size, before, after)
-            states += (factor[..., None] - 1) * (states - states.mean(axis=2, keepdims=True))
-            block.values = np.ascontiguousarray(states.T)
+                _assimilate(group, sampler.sample(group.network), targets, metric)
+            for (cells, states, fitted, _), prior in zip(targets, before, strict=True):
+                factor = noisy_factor(
+                    self.inflation, fitted[:, None], size, prior, states.var(axis=2)
+                )
+                states += (factor[..., None] - 1) * (states - states.mean(axis=2, keepdims=True))
+                editor.write(cells, states)
+            editor.close()
 
 
-def _sample(ensemble: Ensemble, network: Network, states: Array, points: range) -> Array:
-    """Hx, `(m, N)` on every rank, from each rank's `states`, `(points, fields, N)`."""
-    field, point = np.divmod(network.indices, network.grid.points)
-    mine = (point >= points.start) & (point < points.stop)
-    corners = np.zeros((*point.shape, ensemble.size))
-    corners[mine] = states[point[mine] - points.start, field[mine]]
-    return (ensemble.comm.sum(corners) * network.weights[..., None]).sum(axis=1)
+class _Target(NamedTuple):
+    """A group of sites: their `states`, `(sites, cells, N)`, and the directions `fitted` so far."""
+
+    cells: Array
+    states: Array
+    fitted: Array
+    search: Search
 
 
-def _assimilate(
-    group: Observations,
-    sampled: Array,
-    states: Array,
-    fitted: Array,
-    cells: CellList,
-    radius: float,
-) -> None:
-    """Update `states` in place, and add to the directions `fitted` at each point."""
-    network, std, law = group.network, group.errors.std, group.errors.law
-    points = cells.around(network.places)
-    others = CellList(network.grid, network.places, 2 * radius).around(network.places)
-    targets = [
-        (values, total, near.start, near.index, gaspari_cohn(near.distance / radius))
-        for values, total, near in (
-            (states, fitted, points),
-            (sampled[:, None], np.zeros(len(group)), others),
-        )
-    ]
+def _reached(metric: Metric) -> float:
+    """Roughly how many sites one observation reaches."""
+    surface = max(metric.space.surfaces, key=lambda one: one.size)
+    if metric.ground:
+        return min((4 * metric.radius / surface.spacing + 1) ** 2, surface.size)
+    return math.prod(min(4 * metric.radius + 1, length) for length in metric.extents)
+
+
+class _Sampler:
+    """Reads the cells of a tile as the `targets` now hold them."""
+
+    def __init__(self, tile: Tile, targets: list[_Target]) -> None:
+        self._tile, self._targets = tile, targets
+        # For each cell its target, or −1 if it is not analysed, and its row there.
+        self._target, self._row = np.full((2, tile.values.shape[1]), -1)
+        for number, (cells, states, *_) in enumerate(targets):
+            rows = states.shape[1] * np.arange(len(cells))[:, None] + np.arange(cells.shape[1])
+            self._target[cells], self._row[cells] = number, rows
+
+    def sample(self, network: Network) -> Array:
+        """Collective: Hx, `(m, N)`, on every rank."""
+        tile = self._tile
+        owners, cells = tile.tiling.locate(network.indices)
+        mine = owners == tile.comm.rank
+        cells = cells[mine]
+        found = np.array(tile.values[:, cells].T, np.float64)
+        for number, target in enumerate(self._targets):
+            there = self._target[cells] == number
+            found[there] = target.states.reshape(-1, tile.size)[self._row[cells[there]]]
+        corners = np.zeros((*mine.shape, tile.size))
+        corners[mine] = found
+        return (tile.comm.sum(corners) * network.weights[..., None]).sum(axis=1)
+
+
+def _assimilate(group: Observations, sampled: Array, sites: list[_Target], metric: Metric) -> None:
+    """Update the states of the `sites` in place, and add to the directions fitted at each."""
+    positions, std, law = group.network.positions(metric), group.errors.std, group.errors.law
+    targets = [(one.states, one.fitted, *one.search.around(positions)) for one in sites]
+    others = Search(metric, positions).around(positions)
+    targets.append((sampled[:, None], np.zeros(len(group)), *others))
     slopes, increments = np.empty((2, sampled.shape[1]))
     with np.errstate(all="ignore"):  # the operator may be undefined for some members
         for j, prior in enumerate(sampled):

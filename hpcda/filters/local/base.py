@@ -1,25 +1,62 @@
 """What the local filters share."""
 
 from collections.abc import Callable
-from typing import ClassVar
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 
 from hpcda.filters.base import Filter
 from hpcda.filters.core import inflation
-from hpcda.filters.local.region import KEPT_PAIRS, Patch, Region
-from hpcda.filters.window import Window
-from hpcda.types import Array
+from hpcda.filters.core.region import KEPT_PAIRS, Patch, Reach, Region
+from hpcda.filters.window import Dynamics, Window
+from hpcda.space.lengths import Radius
+from hpcda.space.metric import metric_for
+from hpcda.types import Array, Positive
 
 
+@dataclass(kw_only=True)
 class LocalFilter(Filter):
-    """Analyses each place with the observations within twice its `radius`; weights stay equal."""
+    """Analyses each site with the observations within twice its `radius`; weights stay equal."""
+
+    #: Grid points, or a distance along the ground such as "500 km".
+    radius: Radius = 4.0
+    #: In the vertical coordinate's unit. Left out, a distance takes in whole columns.
+    vertical_radius: Radius | None = None
+    #: Left out, it adapts to each site and cycle.
+    inflation: Positive | None = None
+    #: Left out, it is on, unless members must stay as they are where nothing is observed.
+    rotate: bool | None = None
 
     smallest_ensemble: ClassVar[int] = 2
 
+    @property
+    def on_tiles(self) -> bool:
+        # A user's subclass may also work on `ensemble.states`, and with all the observations.
+        return type(self).__module__.startswith("hpcda.")
+
+    def half_width(self, dynamics: Dynamics, size: int) -> float | str:
+        """The radius in force."""
+        return self.radius
+
+    def rotates(self, dynamics: Dynamics) -> bool:
+        return not dynamics.keeps_members if self.rotate is None else self.rotate
+
+    def reach(self, dynamics: Dynamics, size: int) -> Reach:
+        metric = metric_for(dynamics.space, self.half_width(dynamics, size), self.vertical_radius)
+        # A fixed inflation acts everywhere on a plain grid.
+        idle = self.inflation is None or dynamics.keeps_members
+        return Reach(metric, sparing=idle and not self.rotates(dynamics))
+
+    def settled(self, dynamics: Dynamics) -> dict[str, Any]:
+        return {"rotate": self.rotates(dynamics)}
+
+    def check(self, dynamics: Dynamics, size: int, longest_window: int) -> None:
+        self.reach(dynamics, size)
+
     def memory(self, size: int, local: int, variables: int, observations: int) -> int:
         neighbours = 3 * min(KEPT_PAIRS, variables * observations) // 2
-        return local * (4 * variables + 5 * observations) + 3 * size * size + neighbours
+        return local * (3 * variables + 5 * observations) + 3 * size * size + neighbours
 
 
 def each_patch(
@@ -31,14 +68,15 @@ def each_patch(
 ) -> None:
     """Call `update(patch, states, alarms)` throughout a region, and then rotate.
 
-    `alarms` is what `adaptive` inflation remembers of the patch; all ranks learn its new values.
+    `alarms` is what `adaptive` inflation remembers of the patch's sites, to change in place.
     """
-    size, points = region.sampled.shape[1], region.block.points
-    rotation = inflation.rotation(window, size) if rotate else None
-    alarms = inflation.alarms(window, window.dynamics.grid.points) if adaptive else np.empty(0)
+    tile = region.editor.tile
+    rotation = inflation.rotation(window, tile.size) if rotate else None
+    kept = inflation.local_alarms(window, tile) if adaptive else None
     for patch, states in region.patches():
-        update(patch, states, alarms[patch.points.start : patch.points.stop])
+        alarms = np.empty(0) if kept is None else kept[patch.cells[:, 0]]
+        update(patch, states, alarms)
+        if kept is not None:
+            kept[patch.cells[:, 0]] = alarms
         if rotation:
-            rotation.apply(states.reshape(-1, size))
-    if adaptive:
-        alarms[...] = region.block.join(alarms[points.start : points.stop])
+            rotation.apply(states.reshape(-1, tile.size))

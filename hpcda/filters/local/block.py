@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcda.errors import InputError
+from hpcda.filters.core.region import Patch, Reach, Region
 from hpcda.filters.local.particles import LocalParticles, Move, resample_in_place
-from hpcda.filters.local.region import Patch, Reach, Region
-from hpcda.filters.window import Window
+from hpcda.filters.window import Dynamics, Window
 from hpcda.numerics import rows
 from hpcda.numerics.jit import kernel
 from hpcda.types import Array, Count, Fraction, IntArray, NonNegative
@@ -14,9 +15,9 @@ from hpcda.types import Array, Count, Fraction, IntArray, NonNegative
 
 @dataclass(kw_only=True)
 class BlockFilter(LocalParticles):
-    """Cuts the grid into tiles of side `block`, and weights and resamples each on its own.
+    """Cuts the grid into blocks of side `block`, and weights and resamples each on its own.
 
-    A tile's log weight is the sum of the log likelihoods, `tapered` from its centre, or else
+    A block's log weight is the sum of the log likelihoods, `tapered` from its centre, or else
     just of those inside it. `smoothing` hides the seams: that share of each new particle is the
     tapered mean of what the ancestors chosen at the observed places nearby would give.
     """
@@ -26,8 +27,15 @@ class BlockFilter(LocalParticles):
     smoothing: Fraction = 0.0
     jitter: NonNegative = 1.0
 
-    def reach(self) -> Reach:
-        return Reach(self.radius, self.block, self.tapered, twice=self.smoothing > 0)
+    def reach(self, dynamics: Dynamics, size: int) -> Reach:
+        reach = super().reach(dynamics, size)
+        if (self.block > 1 or not self.tapered) and not reach.metric.whole_grid:
+            raise InputError(
+                "filter 'block-pf' cuts blocks from a rectangular grid, in grid points. With a "
+                "template, a radius in a unit or a vertical_radius, leave filter.block at 1 and "
+                "filter.tapered on."
+            )
+        return reach._replace(block=self.block, tapered=self.tapered, twice=self.smoothing > 0)
 
     def mover(self, region: Region, window: Window) -> Move:
         logs, size = region.log_likelihoods(), region.sampled.shape[1]
@@ -35,11 +43,12 @@ class BlockFilter(LocalParticles):
         nearby = np.empty((len(logs), size), np.int32)
         if self.smoothing:
             for patch in region.neighbourhood.observed_patches():
-                nearby[patch.points] = resample_in_place(self.weights(patch.total(logs)), offset)
+                nearby[patch.cells[:, 0]] = resample_in_place(
+                    self.weights(patch.total(logs)), offset
+                )
         # The same draws everywhere make the jitter as smooth in space as the weights.
         draws = window.draw("jitter", np.arange(size)).normal(size)
-        variables = self.block ** len(window.dynamics.grid.shape) * region.block.values.shape[1]
-        draws *= self.jitter * size ** (-1 / (variables + 4))
+        points = self.block ** len(region.neighbourhood.reach.metric.periods)
 
         def move(patch: Patch, states: Array) -> Array:
             weights = self.weights(patch.total(logs))
@@ -48,7 +57,9 @@ class BlockFilter(LocalParticles):
             if self.smoothing:
                 _smooth(chosen, states, *patch.pairs, nearby, self.smoothing)
             if self.jitter:
-                chosen += _duplicated(ancestors)[:, None] * _noise(states, weights[:, None], draws)
+                width = self.jitter * size ** (-1 / (points * states.shape[1] + 4))
+                noise = _noise(states, weights[:, None], draws * width)
+                chosen += _duplicated(ancestors)[:, None] * noise
             states[...] = chosen
             return weights
 

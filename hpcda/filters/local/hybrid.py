@@ -1,19 +1,23 @@
 """A local particle transform and the LETKF, which share the likelihood as the ensemble allows."""
 
-import math
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
+from hpcda.filters.core.kalman import Split, kalman_only
 from hpcda.filters.core.likelihood import moment_matched
 from hpcda.filters.core.particle_update import bearable_power, normalised, skewness
+from hpcda.filters.core.region import Patch, localised
 from hpcda.filters.local.base import LocalFilter
-from hpcda.filters.local.letkf import Split, kalman_only, update_region
-from hpcda.filters.local.region import Patch, Reach, localised
-from hpcda.filters.window import Window
+from hpcda.filters.local.letkf import update_region
+from hpcda.filters.window import Dynamics, Window
+from hpcda.numerics import exact
+from hpcda.numerics.moments import column_moments
 from hpcda.parallel.ensemble import Ensemble
-from hpcda.types import Array, NonNegative, Positive, Whole
+from hpcda.parallel.tile import Tile
+from hpcda.space.lengths import Radius
+from hpcda.types import NonNegative, Whole
 
 #: A forecast counts as non-Gaussian where its squared skewness is this many times chance's.
 SKEWED = 2.0
@@ -23,7 +27,7 @@ SLACK = 2.0
 
 @dataclass(kw_only=True)
 class Hybrid(LocalFilter):
-    """p(y | x) = pᵃ·p¹⁻ᵃ: at each point, weights take the first factor and the LETKF the second.
+    """p(y | x) = pᵃ·p¹⁻ᵃ: at each site, weights take the first factor and the LETKF the second.
 
     The split a is zero where the forecast looks Gaussian. Elsewhere it is as large as keeps
     1/ESS − 1/N, the sampling variance that the weights add, within `tolerance`. The LETKF takes
@@ -34,11 +38,8 @@ class Hybrid(LocalFilter):
     again after each.
     """
 
-    #: Left out, it is 4; or on a line, where few observations are in reach, 0.3 N up to 12.
-    radius: Positive | None = None
-    #: Left out, it adapts to each place and cycle.
-    inflation: Positive | None = None
-    rotate: bool = True
+    #: Left out, it is 4 grid points; or on a line, where few are in reach, 0.3 N up to 12.
+    radius: Radius | None = None  # type: ignore[assignment]
     tolerance: NonNegative = 0.01
     reruns: Whole = 3
 
@@ -55,75 +56,102 @@ class Hybrid(LocalFilter):
     def analyse(self, ensemble: Ensemble, window: Window) -> None:
         start, power = ensemble.carried.pop("start", None), 1.0
         window.notes["reruns"] = 0
-        if start is not None and _mean_skewness(ensemble) > SKEWED:
-            power = self._smooth(ensemble, window, start)
-        self._blend(ensemble, window, power)
+        with ensemble.tiled() as tile:
+            if start is not None and _mean_skewness(tile) > SKEWED:
+                origin, start = ensemble.to_tile(start), None
+                power = self._smooth(ensemble, tile, origin, window)
+                del origin
+            del start
+            self._blend(tile, window, power)
 
-    def _reach(self, ensemble: Ensemble) -> Reach:
-        widest = 12.0 if len(ensemble.grid.shape) == 1 else 4.0
-        return Reach(self.radius or min(max(0.3 * ensemble.size, 4.0), widest))
+    def half_width(self, dynamics: Dynamics, size: int) -> float | str:
+        widest = 12.0 if dynamics.space.dimensions == 1 else 4.0
+        return self.radius or min(max(0.3 * size, 4.0), widest)
 
-    def _smooth(self, ensemble: Ensemble, window: Window, start: Array) -> float:
-        """Update the window's `start` and run it again, in stages; return the power left over.
+    def _smooth(self, ensemble: Ensemble, tile: Tile, origin: Tile, window: Window) -> float:
+        """Update the window's `origin` and run it again, in stages; return the power left over.
 
         The powers double, since the first stages see the most nonlinearity. A stage that doesn't
         improve the fit is undone, and is the last: so it goes when the flow carries features
         further than the radius within a window, or when a member fails.
         """
         factor = None if self.inflation is None else 1.0
-        left, fit = 1.0, _fit(ensemble, window)
+        reach = self.reach(window.dynamics, tile.size)._replace(sparing=True)
+        left, fit = 1.0, _fit(tile, window)
         for stage in range(self.reruns):
             power = 2.0 ** (stage + 1 - self.reruns) / (3 - 2.0 ** (1 - self.reruns))
-            trial = Ensemble(ensemble.layout, ensemble.grid, start, ensemble.parameters.copy())
-            sampled = window.observations.network.sample(ensemble.states)
-            with localised(trial, window, self._reach(ensemble), sampled) as region:
+            with localised(origin, window, reach, observed=tile) as region:
                 gaussians = moment_matched(region.observations, region.sampled)
                 split = partial(kalman_only, power=power)
                 update_region(region, window, gaussians, factor, False, split)
-            if len(start):
-                window.dynamics.model.constrain(start)
-            trial.states = start.copy()
-            window.advance(trial)
+            trial = _rerun(ensemble, origin, window)
             window.notes["reruns"] += 1
             before, fit = fit, _fit(trial, window)
             if not fit > before - SLACK:
                 break
-            ensemble.states, ensemble.parameters = trial.states, trial.parameters
+            tile.values, tile.parameters = trial.values, trial.parameters
             left -= power
         return left
 
-    def _blend(self, ensemble: Ensemble, window: Window, power: float) -> None:
+    def _blend(self, tile: Tile, window: Window, power: float) -> None:
         """Take the likelihood to this `power`: by weights where they help, then by the LETKF."""
-        with localised(ensemble, window, self._reach(ensemble)) as region:
+        with localised(tile, window, self.reach(window.dynamics, tile.size)) as region:
             logs = power * region.log_likelihoods()
             terms = np.column_stack([skewness(region.sampled), np.full(len(logs), SKEWED)])
-            splits = np.zeros(len(region.block.points))
+            shares = exact.empty(1)
 
             def split(patch: Patch) -> Split:
                 skewed, chance = patch.total(terms).T
                 if not (skewed > chance).any():
                     return kalman_only(patch, power)
                 excess = np.maximum(skewed - chance, 0) / np.maximum(skewed, 1e-300)
-                least_ess = 1 / (1 + self.tolerance * ensemble.size * excess)
+                least_ess = 1 / (1 + self.tolerance * tile.size * excess)
                 local = patch.total(logs)
-                a = splits[region.rows(patch)] = bearable_power(local, least_ess)
+                a = bearable_power(local, least_ess)
+                exact.add_columns(shares, a[:, None])
                 return Split(np.sqrt(normalised(a[:, None] * local)), power * (1 - a))
 
             gaussians = moment_matched(region.observations, region.sampled)
-            update_region(region, window, gaussians, self.inflation, self.rotate, split)
-            window.notes["particle_share"] = power * float(region.block.join(splits).mean())
+            rotate = self.rotates(window.dynamics)
+            update_region(region, window, gaussians, self.inflation, rotate, split)
+            total = exact.value(tile.comm.sum(shares)[0])
+            window.notes["particle_share"] = power * total / region.editor.count_sites()
 
 
-def _mean_skewness(ensemble: Ensemble) -> float:
-    with ensemble.transposed() as block:
-        values = np.array(block.values.T, np.float64, order="C")
-        local = skewness(values.reshape(-1, ensemble.size)).reshape(values.shape[:2])
-        return float(block.join(local).mean())
+def _rerun(ensemble: Ensemble, origin: Tile, window: Window) -> Tile:
+    """The forecast from another `origin`."""
+    # While the ensemble is tiled its states are spare, except on one rank, where they are the tile.
+    spare = ensemble.states if ensemble.comm.size > 1 else np.empty_like(ensemble.states)
+    trial = Ensemble(ensemble.layout, ensemble.grid, spare, ensemble.parameters)
+    trial.from_tile(origin)
+    window.advance(trial)
+    if window.dynamics.confines:
+        window.dynamics.confine(trial.states)
+    return trial.to_tile()
 
 
-def _fit(ensemble: Ensemble, window: Window) -> float:
+def _mean_skewness(tile: Tile) -> float:
+    """Over the cells of the variables that are analysed."""
+    total, step = exact.empty(1), max(2**16 // tile.size, 1)
+    for variable, part in tile.space.parts(tile.offsets):
+        for first in range(part.start, part.stop, step) if variable.analysed else ():
+            values = tile.values[:, first : min(first + step, part.stop)]
+            exact.add_columns(total, skewness(np.array(values.T, np.float64, order="C"))[:, None])
+    cells = sum(variable.size for variable in tile.space.variables if variable.analysed)
+    return exact.value(tile.comm.sum(total)[0]) / cells
+
+
+def _fit(tile: Tile, window: Window) -> float:
     """ln p(y | the mean), or NaN if any member has failed anywhere."""
-    mean, _ = ensemble.moments(ensemble.states)
-    if not np.isfinite(mean).all():
-        return math.nan
-    return float(window.observations.log_likelihood(mean[None])[0])
+    observations, equal = window.observations, np.full(tile.size, 1 / tile.size)
+    mean = column_moments(tile.values, equal, tile.space.state_size)[:, 0]
+    centre = Tile(tile.comm, tile.tiling, np.array([mean]), tile.parameters[:1])
+    predicted = observations.operator(observations.network.sample_tile(centre))
+    logs = observations.errors.log_densities(observations.values - predicted)
+    # Several ranks hold an observation, and the one that has its first cell counts it.
+    own = tile.tiling.locate(observations.network.indices[:, 0])[0] == tile.comm.rank
+    total = exact.empty(1)
+    exact.add_columns(
+        total, np.append(logs[0, own], 0 if np.isfinite(mean).all() else np.nan)[:, None]
+    )
+    return exact.value(tile.comm.sum(total)[0])

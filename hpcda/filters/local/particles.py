@@ -8,12 +8,12 @@ import numpy as np
 from hpcda.filters.core import inflation
 from hpcda.filters.core.likelihood import moment_matched
 from hpcda.filters.core.particle_update import bearable_power, normalised
+from hpcda.filters.core.region import Patch, Region, localised
 from hpcda.filters.local.base import LocalFilter, each_patch
-from hpcda.filters.local.region import Patch, Reach, Region, localised
 from hpcda.filters.window import Window
 from hpcda.numerics.jit import kernel
 from hpcda.parallel.ensemble import Ensemble
-from hpcda.types import Array, NonNegative, Positive
+from hpcda.types import Array, NonNegative
 
 #: Moves a patch's states, `(points, fields, N)`, in place, and returns the weights that it used.
 Move = Callable[[Patch, Array], Array]
@@ -28,14 +28,7 @@ class LocalParticles(LocalFilter):
     is raised to a power below 1. That wastes information, but a collapse could not be undone.
     """
 
-    radius: Positive = 4.0
-    #: Left out, it adapts to each place and cycle.
-    inflation: Positive | None = None
-    rotate: bool = True
     least_ess: NonNegative = 5.0
-
-    def reach(self) -> Reach:
-        return Reach(self.radius)
 
     def mover(self, region: Region, window: Window) -> Move:
         raise NotImplementedError
@@ -46,7 +39,8 @@ class LocalParticles(LocalFilter):
         return normalised(bearable_power(logs, share)[:, None] * logs)
 
     def analyse(self, ensemble: Ensemble, window: Window) -> None:
-        with localised(ensemble, window, self.reach()) as region:
+        reach, rotate = self.reach(window.dynamics, ensemble.size), self.rotates(window.dynamics)
+        with ensemble.tiled() as tile, localised(tile, window, reach) as region:
             move = self.mover(region, window)
             evidence = moment_matched(region.observations, region.sampled).evidence
 
@@ -62,7 +56,7 @@ class LocalParticles(LocalFilter):
                 factors *= inflation.sampling_factor(GAIN * signal, ensemble.size)
                 inflation.inflate_within(states, factors, limit)
 
-            each_patch(region, window, update, self.inflation is None, self.rotate)
+            each_patch(region, window, update, self.inflation is None, rotate)
 
 
 @kernel()

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcda.filters.core.region import Patch, Reach, Region
 from hpcda.filters.local.particles import (
     LocalParticles,
     Move,
@@ -11,8 +12,7 @@ from hpcda.filters.local.particles import (
     resample_in_place,
     weighted_moments,
 )
-from hpcda.filters.local.region import Patch, Reach, Region
-from hpcda.filters.window import Window
+from hpcda.filters.window import Dynamics, Window
 from hpcda.numerics.jit import kernel
 from hpcda.numerics.tridiagonal import FAST
 from hpcda.types import Array, Fraction, IntArray
@@ -32,8 +32,8 @@ class LocalParticleFilter(LocalParticles):
 
     alpha: Fraction = 0.99
 
-    def reach(self) -> Reach:
-        return Reach(self.radius, twice=True)
+    def reach(self, dynamics: Dynamics, size: int) -> Reach:
+        return super().reach(dynamics, size)._replace(twice=True)
 
     def mover(self, region: Region, window: Window) -> Move:
         size = region.sampled.shape[1]
@@ -41,7 +41,7 @@ class LocalParticleFilter(LocalParticles):
         offset = window.generator("resample").random()
         ancestors = np.empty(gains.shape, np.int32)
         for patch in region.neighbourhood.observed_patches():
-            turns = np.arange(patch.points.start, patch.points.stop)
+            turns = patch.cells[:, 0].copy()
             ancestors[turns] = resample_in_place(_built_up(turns, *patch.pairs, gains), offset)
 
         def move(patch: Patch, states: Array) -> Array:

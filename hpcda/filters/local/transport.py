@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcda.errors import RunError
+from hpcda.filters.core.region import Patch, Region
 from hpcda.filters.local.particles import LocalParticles, Move, match_moments, weighted_moments
-from hpcda.filters.local.region import Patch, Region
 from hpcda.filters.window import Window
 from hpcda.numerics.jit import kernel
 from hpcda.types import Array

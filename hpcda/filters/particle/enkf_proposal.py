@@ -7,7 +7,7 @@ import numpy as np
 from annotated_types import Ge, Le
 
 from hpcda.errors import InputError
-from hpcda.filters.kalman.defaults import default_radius
+from hpcda.filters.kalman.defaults import tapering
 from hpcda.filters.kalman.ensemble_gain import (
     dense_memory,
     ensemble_gain,
@@ -21,7 +21,7 @@ from hpcda.filters.window import Dynamics, Window
 from hpcda.numerics import rows
 from hpcda.observations.observations import Observations
 from hpcda.parallel.ensemble import Ensemble
-from hpcda.types import Positive
+from hpcda.space.lengths import Radius
 
 
 @dataclass(kw_only=True)
@@ -33,7 +33,7 @@ class EnKFProposal(ParticleFilter):
     """
 
     #: Left out, it follows from the ensemble's size, and there is none if N > n.
-    radius: Positive | None = None
+    radius: Radius | None = None
     error_scale: Annotated[float, Ge(1e-6), Le(1e6)] = 1.0
 
     smallest_ensemble: ClassVar[int] = 2
@@ -69,8 +69,8 @@ class EnKFProposal(ParticleFilter):
         unit, forecast = np.eye(grid.state_size), rows.flatten(ensemble.states)
         noise = rows.flatten(window.noise.apply(unit.reshape(-1, *grid.state_shape)))
 
-        radius = self.radius or default_radius(ensemble.size, grid)
-        gain = ensemble_gain(ensemble, forecast, replace(observations, errors=errors), radius)
+        metric = tapering(window.dynamics, ensemble.size, self.radius)
+        gain = ensemble_gain(ensemble, forecast, replace(observations, errors=errors), metric)
         seen = network.sample(noise).T
         total = gain.total + network.sample(seen)
         require_digits(total, errors)

@@ -8,7 +8,9 @@ from hpcda.errors import InputError
 from hpcda.filters.particle.base import ParticleFilter
 from hpcda.filters.particle.optimal import optimal_last_step
 from hpcda.filters.window import Dynamics, Window
+from hpcda.models.adapter import takes_members
 from hpcda.models.base import Model, provides
+from hpcda.models.failures import step_survivors
 from hpcda.numerics import rows
 from hpcda.observations.gain import CHOLESKY_LIMIT
 from hpcda.observations.observations import Observations
@@ -37,6 +39,11 @@ class Implicit(ParticleFilter):
     needs_noise = True
 
     def check(self, dynamics: Dynamics, size: int, longest_window: int) -> None:
+        if longest_window > 1 and takes_members(getattr(dynamics.model, "inner", dynamics.model)):
+            raise InputError(
+                "filter 'implicit' runs many trial paths of each member, so it cannot serve a "
+                "`step` that takes `members`. Use the filter 'optimal' or 'iewpf'."
+            )
         if longest_window > 1 and not provides(dynamics.model, "adjoint"):
             raise InputError(
                 f"filter 'implicit' needs the model's adjoint for windows of {longest_window} "
@@ -134,11 +141,16 @@ class Paths:
         """The states, `(steps + 1, k, *shape)`, and F, for z of `(k, steps × n)`."""
         path = np.empty((len(self.times) + 1, *origins.shape))
         path[0], noise = origins, z.reshape(len(z), len(self.times), *origins.shape[1:])
-        for step, time in enumerate(self.times):
+        for step in range(len(self.times)):
             path[step + 1] = path[step]
-            self.model.step(path[step + 1], time)
+            self._step(path[step + 1], self.window.start + step)
             path[step + 1] += self.window.noise.root(noise[:, step])
         return path, rows.dot(z, z) / 2 - self.window.observations.log_likelihood(path[-1])
+
+    def _step(self, states: Array, step: int) -> None:
+        """A trial path on which the model raises becomes NaN, as one that blows up does."""
+        run = self.window.dynamics.run
+        step_survivors(lambda batch, ids: run(self.model, batch, step, ids), states)
 
     def jacobian(self, path: Array) -> Array:
         """G, `(k, m, steps × n)`, by one adjoint run for each observation."""

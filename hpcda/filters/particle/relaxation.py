@@ -63,7 +63,9 @@ class Relaxation(ParticleFilter):
                     states, window, strength, solve=not direct and shaping is None
                 )
                 with ensemble.comm.timer("model"):
-                    window.dynamics.step(states, step, ensemble.parameters[part])
+                    window.dynamics.step(
+                        states, step, ensemble.parameters[part], ensemble.ids[part]
+                    )
                 with ensemble.comm.timer("noise"):
                     cost[part] += window.noise.steer(
                         states, direction, draw.part(part), not direct, shaping

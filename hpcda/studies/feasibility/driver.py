@@ -185,9 +185,9 @@ def _first_observations(system: System, comm: Communicator) -> Observations:
     """The network and errors of the first time that has any, without running the model."""
     options, name = system.settings.observations, system.experiment.name
     if options.file:
-        files = Files(system, comm)
+        files = Files(system)
         for cycle in range(files.cycles):
-            batch = files.batch(cycle, comm)
+            batch = files.batch(cycle)
             used = batch.records.fate[batch.records.fate <= Fate.EVALUATED] == Fate.USED
             if used.any():
                 return batch.observations[used]

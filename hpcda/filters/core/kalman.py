@@ -1,0 +1,111 @@
+"""The ensemble transform Kalman update of a patch of sites, with its inflation.
+
+The ETKF is the case of one site that holds all the cells and sees all the observations.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcda.filters.core import extreme, inflation
+from hpcda.filters.core.kalman_update import kalman_update
+from hpcda.filters.core.likelihood import Gaussians
+from hpcda.filters.core.particle_update import second_order_transform
+from hpcda.filters.core.region import Patch
+from hpcda.numerics.jit import kernel
+from hpcda.numerics.tridiagonal import FAST
+from hpcda.types import Array, IntArray
+
+
+class Split(NamedTuple):
+    """How a patch takes the likelihood: particle weights first, then a Kalman update.
+
+    `roots` holds the weights' square roots, `(sites, N)`, or is empty.
+    `power`, `(sites,)`, is the Kalman update's share.
+    """
+
+    roots: Array
+    power: Array
+
+
+def kalman_only(patch: Patch, power: float = 1.0) -> Split:
+    return Split(np.empty((0, 0)), np.full(len(patch), power))
+
+
+def update(
+    states: Array,
+    patch: Patch,
+    gaussians: Gaussians,
+    split: Split,
+    factor: float | None,
+    alarms: Array,
+    by_matrix: bool = False,
+) -> None:
+    """Update `states`, `(sites, cells, N)`, and inflate them by `factor`, or else adaptively.
+
+    `by_matrix` works out each site's N × N transform and then multiplies: quicker for many cells.
+    """
+    transform = _by_matrix if by_matrix else _kalman
+    if factor is not None:
+        transform(
+            states, patch, gaussians, np.zeros(len(states), np.int64), split.power, split.roots
+        )
+        inflation.inflate(states, factor)
+        return
+    # To widen the forecast is to narrow the errors by as much, and widen the analysis.
+    scale = inflation.prior_scale(patch.total(gaussians.evidence), alarms)
+    column = np.searchsorted(inflation.BETWEEN_SCALES[: gaussians.precisions.shape[1] - 1], scale)
+    limit = inflation.spreads(states)
+    signal = transform(states, patch, gaussians, column, split.power * scale**2, split.roots)
+    factors = scale * inflation.sampling_factor(signal, states.shape[2])
+    inflation.inflate_within(states, factors, limit)
+
+
+def _by_matrix(
+    states: Array, patch: Patch, gaussians: Gaussians, column: IntArray, power: Array, roots: Array
+) -> Array:
+    """The update is linear and keeps a constant, so its matrix is the update of the identity."""
+    matrices = np.tile(np.eye(states.shape[2]), (len(states), 1, 1))
+    signal = _kalman(matrices, patch, gaussians, column, power, roots)
+    _multiply(states, matrices, np.diff(patch.start))
+    return signal
+
+
+@kernel(fastmath=FAST)
+def _multiply(states: Array, matrices: Array, counts: IntArray) -> None:
+    """x ← x̄ + x′T, at the sites whose `counts` of observations are above zero."""
+    _, cells, size = states.shape
+    means, anomalies = np.empty(cells), np.empty((cells, size))
+    for site in range(len(states)):
+        if counts[site]:
+            values = states[site]
+            for cell in range(cells):
+                means[cell] = values[cell].sum() / size
+                for member in range(size):
+                    anomalies[cell, member] = values[cell, member] - means[cell]
+            np.dot(anomalies, matrices[site], values)
+            for cell in range(cells):
+                for member in range(size):
+                    values[cell, member] += means[cell]
+
+
+def _kalman(
+    states: Array, patch: Patch, gaussians: Gaussians, column: IntArray, power: Array, roots: Array
+) -> Array:
+    """`kalman_update`, and then the slower algebra at the points that it could not do."""
+    anomalies, precisions, innovations = gaussians[:3]
+    signal = kalman_update(
+        states, *patch.pairs, anomalies, precisions, innovations, column, power, roots
+    )
+    for point in (signal < 0).nonzero()[0]:
+        pairs = slice(*patch.start[point : point + 2])
+        near = patch.index[pairs]
+        precision = power[point] * patch.taper[pairs] * precisions[near, column[point]]
+        scale = np.sqrt(precision / (states.shape[2] - 1))
+        seen, misfit = scale[:, None] * anomalies[near], scale * innovations[near, column[point]]
+        if len(roots) and roots[point].min() < roots[point].max():
+            second_order_transform(seen, roots[point])
+            mean = seen.mean(axis=1)
+            seen, misfit = seen - mean[:, None], misfit - mean
+        signal[point] = extreme.transform(states[point], seen, misfit)
+    return signal

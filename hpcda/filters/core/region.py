@@ -1,0 +1,269 @@
+"""What every localised filter works on: a rank's tile, and the observations near it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcda.filters.window import Window
+from hpcda.numerics import exact
+from hpcda.numerics.jit import kernel
+from hpcda.observations.network import Network
+from hpcda.observations.observations import Observations
+from hpcda.parallel.tile import Tile, sites_for
+from hpcda.space.metric import Metric
+from hpcda.space.neighbours import Neighbours, Search
+from hpcda.space.sites import Group, Sites
+from hpcda.types import Array, IntArray
+
+_PATCH_PAIRS = 2**16  # pairs of a site and an observation in one patch: they stay in the cache
+_PATCH_CELLS = 2**13
+KEPT_PAIRS = 2**22  # the most that a rank keeps from cycle to cycle, at 12 bytes each
+
+
+@dataclass(frozen=True)
+class Patch:
+    """Some sites, and the observations within their reach.
+
+    `cells`, `(sites, count)`, lists each site's cells in the tile. Site i sees the rows
+    `index[start[i]:start[i + 1]]` of its region's observations, with the weights `taper`.
+    """
+
+    cells: Array
+    start: IntArray
+    index: Array
+    taper: Array
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    @property
+    def pairs(self) -> tuple[IntArray, Array, Array]:
+        """`start`, `index` and `taper`, as kernels take them."""
+        return self.start, self.index, self.taper
+
+    def total(self, terms: Array) -> Array:
+        """Σ taper × term at each site: `(observations, k)` -> `(sites, k)`."""
+        out = np.zeros((len(self), terms.shape[1]))
+        _tapered_sums(*self.pairs, terms, out)
+        return out
+
+
+@kernel()
+def _tapered_sums(start: IntArray, index: Array, taper: Array, terms: Array, out: Array) -> None:
+    for point in range(len(out)):
+        for pair in range(start[point], start[point + 1]):
+            weight, row = taper[pair], index[pair]
+            for column in range(out.shape[1]):
+                out[point, column] += weight * terms[row, column]
+
+
+class Reach(NamedTuple):
+    """The rule for which observations a site sees, and with what weight: the `metric`'s taper.
+
+    With `block` > 1, all points in a block of that side look from its centre. If not `tapered`,
+    they see the observations in their block at full weight, and no others. `twice` also fetches
+    what the observations themselves see. If `sparing`, a site that sees none is left out.
+    """
+
+    metric: Metric
+    block: int = 1
+    tapered: bool = True
+    twice: bool = False
+    sparing: bool = False
+
+    @property
+    def support(self) -> float:
+        """The distance beyond which a centre sees nothing."""
+        return 2 * self.metric.radius if self.tapered else self.block * len(self.metric.periods)
+
+    @property
+    def margin(self) -> float:
+        """How far from its sites a tile needs the observations."""
+        blocks = self.block * (self.block > 1 or not self.tapered) * len(self.metric.periods)
+        return (self.support + blocks) * (1 + self.twice)
+
+
+class Neighbourhood:
+    """The rows of a `network` that are `wanted` by some `sites`, and which site sees which."""
+
+    def __init__(self, network: Network, sites: Sites, reach: Reach) -> None:
+        self.whole, self.sites, self.reach = network, sites, reach
+        positions = network.positions(reach.metric)
+        self.wanted = sites.near(positions, reach.margin)
+        self.network = network if len(self.wanted) == len(network) else network[self.wanted]
+        self._positions = positions[self.wanted]
+        self._search = Search(
+            reach.metric, self._positions, None if reach.tapered else reach.support
+        )
+        self._length = 2048
+        if len(sites) * len(self.wanted) > _PATCH_PAIRS:
+            sample = self._positions[:: max(len(self.wanted) // 16, 1)]
+            seen = len(self._search.around(sample).rows) / len(sample)
+            self._length = int(np.clip(_PATCH_PAIRS / max(seen, 1), 1, 2048))
+        self._kept: dict[tuple[int, int], Patch] = {}
+        self._room = KEPT_PAIRS
+
+    def patches(self) -> Iterator[Patch]:
+        """The sites, a few at a time."""
+        for number, group in enumerate(self.sites.groups):
+            length = max(min(self._length, _PATCH_CELLS // group.cells.shape[1]), 1)
+            for first in range(0, len(group.cells), length):
+                patch = self._kept.get((number, first))
+                if patch is None:
+                    patch = self._patch(Group(*(part[first : first + length] for part in group)))
+                    if len(patch.index) <= self._room:
+                        self._kept[number, first] = patch
+                        self._room -= len(patch.index)
+                if len(patch):
+                    yield patch
+
+    def observed_patches(self) -> Iterator[Patch]:
+        """The wanted observations as sites, each with its own row as its one cell.
+
+        It needs a `Reach` that goes `twice`.
+        """
+        for first in range(0, len(self.wanted), self._length):
+            rows = np.arange(first, min(first + self._length, len(self.wanted)))
+            yield Patch(rows[:, None], *self._around(self._positions[rows]))
+
+    def _patch(self, group: Group) -> Patch:
+        start, index, taper = self._around(group.positions)
+        if not self.reach.sparing:
+            return Patch(group.cells, start, index, taper)
+        felt = np.flatnonzero(taper > 0)
+        start = np.searchsorted(felt, start)
+        reached = np.diff(start) > 0
+        start = np.append(start[:-1][reached], len(felt))
+        return Patch(group.cells[reached], start, index[felt], taper[felt])
+
+    def _around(self, centres: Array) -> Neighbours:
+        if self.reach.block > 1 or not self.reach.tapered:
+            centres = self._block_centres(centres)
+        near = self._search.around(centres)
+        if self.reach.tapered:
+            return near
+        own = centres.repeat(np.diff(near.start), axis=0)
+        inside = (self._block_centres(self._positions[near.rows]) == own)[:, :-1].all(axis=1)
+        return near._replace(taper=inside.astype(float))
+
+    def _block_centres(self, positions: Array) -> Array:
+        block, shape, centres = self.reach.block, self.reach.metric.extents, positions.copy()
+        low = positions[:, :-1] % shape // block * block
+        centres[:, :-1] = (low + np.minimum(low + block, shape) - 1) / 2
+        return centres
+
+
+def neighbourhood_of(tile: Tile, window: Window, reach: Reach) -> Neighbourhood:
+    """This tile's, kept for as long as the window's network stays the same."""
+    network, sites = window.observations.network, sites_for(reach.metric, tile.comm)
+    return window.dynamics.cached(
+        f"neighbourhood {reach.metric.radius} {reach[1:]}",
+        lambda: Neighbourhood(network, sites, reach),
+        lambda kept: kept.sites is sites and kept.whole.same_as(network),
+    )
+
+
+class Editor:
+    """Hands out a tile's sites as arrays `(sites, cells + p, N)` in float64, and takes them back.
+
+    Each estimated parameter is a further cell at every site, and moves by its mean increment.
+    """
+
+    def __init__(self, tile: Tile, sites: Sites) -> None:
+        self.tile, self._sites = tile, sites
+        self._parameters = tile.parameters.T.copy()
+        self._increments = exact.empty(self._parameters.size)
+
+    def read(self, cells: Array) -> Array:
+        count = cells.shape[1]
+        states = np.empty((len(cells), count + len(self._parameters), self.tile.size))
+        _move(self.tile.values, cells, states, True)
+        if len(self._parameters):
+            states[:, count:] = self._parameters
+        return states
+
+    def write(self, cells: Array, states: Array) -> None:
+        _move(self.tile.values, cells, states, False)
+        if len(self._parameters):
+            increments = states[:, cells.shape[1] :] - self._parameters
+            exact.add_columns(self._increments, increments.reshape(len(cells), -1))
+
+    def close(self) -> None:
+        """Collective: move the parameters."""
+        if len(self._parameters):
+            totals = exact.values(self.tile.comm.sum(self._increments))
+            means = totals.reshape(self._parameters.shape) / self.count_sites()
+            self.tile.parameters = np.ascontiguousarray((self._parameters + means).T)
+
+    def count_sites(self) -> int:
+        """Collective: the number of sites in all tiles."""
+        return int(self.tile.comm.sum(np.array([len(self._sites)]))[0])
+
+
+@kernel()
+def _move(values: Array, cells: Array, states: Array, reading: bool) -> None:
+    """Between a tile's `values` and `states`. A few sites at a time keep both in the cache."""
+    for first in range(0, len(cells), 16):
+        for field in range(cells.shape[1]):
+            for member in range(len(values)):
+                for site in range(first, min(first + 16, len(cells))):
+                    if reading:
+                        states[site, field, member] = values[member, cells[site, field]]
+                    else:
+                        values[member, cells[site, field]] = states[site, field, member]
+
+
+@dataclass
+class Region:
+    """All N members on a tile, and their values `sampled` at the `observations` nearby.
+
+    `sampled` is `(observations, N)`, before the operator.
+    """
+
+    editor: Editor
+    neighbourhood: Neighbourhood
+    observations: Observations
+    sampled: Array
+
+    def patches(self) -> Iterator[tuple[Patch, Array]]:
+        """Each patch with its states, `(sites, cells, N)` in float64, to change in place."""
+        for patch in self.neighbourhood.patches():
+            states = self.editor.read(patch.cells)
+            yield patch, states
+            self.editor.write(patch.cells, states)
+
+    def log_likelihoods(self) -> Array:
+        """ln p(y | x) of each observation and member, less the best member's."""
+        return relative_log_likelihoods(self.observations, self.sampled)
+
+
+def relative_log_likelihoods(observations: Observations, values: Array) -> Array:
+    """ln p(y | z) for `values` z, `(m, k)` before the operator, less the largest in each row.
+
+    A value where the operator is undefined gets a likelihood that is finite but as good as zero.
+    """
+    with np.errstate(all="ignore"):
+        residuals = observations.values - observations.operator(values.T)
+        logs = np.fmax(observations.errors.log_densities(residuals).T, -1e100, order="C")
+    return logs - logs.max(axis=1, keepdims=True)
+
+
+@contextmanager
+def localised(
+    tile: Tile, window: Window, reach: Reach, observed: Tile | None = None
+) -> Iterator[Region]:
+    """Collective: a tile's region, to analyse in place.
+
+    A smoother's states are older than the observations, which are then of the tile `observed`.
+    """
+    near, observations = neighbourhood_of(tile, window, reach), window.observations
+    sampled = np.array(near.network.sample_tile(observed or tile).T, order="C")
+    if len(near.wanted) < len(observations):
+        values, errors = observations.values[near.wanted], observations.errors[near.wanted]
+        observations = Observations(values, near.network, errors, observations.operator)
+    editor = Editor(tile, near.sites)
+    yield Region(editor, near, observations, sampled)
+    editor.close()

@@ -1,0 +1,93 @@
+"""The one way between the two layouts: members spread over the ranks, and tiles."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hpcda.numerics.jit import kernel
+from hpcda.parallel.layout import Layout
+from hpcda.space.tiles import Tiling
+from hpcda.types import Array, IntArray
+
+_ROUND = 2**22  # bytes that a rank may pack at once, unless that would take over `_MOST_ROUNDS`
+_MOST_ROUNDS = 8
+
+
+def to_tile(tiling: Tiling, layout: Layout, members: Array) -> Array:
+    """Collective: this rank's members, `(k, cells)` -> all members in its tile, `(N, its cells)`.
+
+    On one rank the two are the same, and may share their memory.
+    """
+    comm, members = layout.comm, np.ascontiguousarray(members)
+    comm.note("to_tile", members.nbytes, tiling.space)
+    if comm.size == 1:
+        return members
+    with comm.timer("transposes"):
+        tile = np.empty((layout.size, tiling.sizes[comm.rank]), members.dtype)
+        _copy(members, tiling.runs[comm.rank], tile, layout.ids, True)
+        for tiles, holders in _rounds(tiling, layout, members.itemsize):
+            sends = {rank: _buffer(members, tiling.sizes[rank]) for rank in tiles}
+            for rank, buffer in sends.items():
+                _copy(members, tiling.runs[rank], buffer, np.arange(len(members)), True)
+            received = {rank: tile[rows] for rank, rows in holders.items()}
+            comm.exchange(sends, received)
+            for rank, rows in holders.items():
+                if not isinstance(rows, slice):
+                    tile[rows] = received[rank]
+        return tile
+
+
+def from_tile(tiling: Tiling, layout: Layout, tile: Array, members: Array) -> None:
+    """Collective: the way back, into this rank's contiguous `members`."""
+    comm = layout.comm
+    comm.note("from_tile", members.nbytes, tiling.space)
+    if comm.size == 1:
+        if not np.may_share_memory(tile, members):
+            members[...] = tile
+        return
+    with comm.timer("transposes"):
+        _copy(members, tiling.runs[comm.rank], tile, layout.ids, False)
+        for tiles, holders in _rounds(tiling, layout, members.itemsize):
+            received = {rank: _buffer(members, tiling.sizes[rank]) for rank in tiles}
+            comm.exchange({rank: tile[rows] for rank, rows in holders.items()}, received)
+            for rank, buffer in received.items():
+                _copy(members, tiling.runs[rank], buffer, np.arange(len(members)), False)
+
+
+def _rounds(
+    tiling: Tiling, layout: Layout, itemsize: int
+) -> Iterator[tuple[list[int], dict[int, slice | IntArray]]]:
+    """For each round, the other tiles that it pairs with this rank's members, and the other ranks
+    whose members it pairs with this rank's tile, each with its rows there."""
+    rank, size = layout.comm.rank, layout.comm.size
+    share = -(-layout.size // size) * tiling.space.state_size * itemsize
+    count = min(-(-share // _ROUND), _MOST_ROUNDS, size - 1)
+    for first in range(count):
+        gaps = range(1 + first, size, count)
+        tiles = [(rank + gap) % size for gap in gaps] if len(layout.ids) else []
+        holders = [(rank - gap) % size for gap in gaps]
+        yield tiles, {r: as_rows(layout.others[r]) for r in holders if r in layout.others}
+
+
+def as_rows(ids: IntArray) -> slice | IntArray:
+    """Ascending ids as an index: a slice if they are consecutive, which saves a copy."""
+    return slice(ids[0], ids[-1] + 1) if len(ids) and ids[-1] - ids[0] < len(ids) else ids
+
+
+def _buffer(members: Array, cells: int) -> Array:
+    return np.empty((len(members), cells), members.dtype)
+
+
+@kernel()
+def _copy(members: Array, runs: IntArray, tile: Array, rows: IntArray, outward: bool) -> None:
+    """Between the `runs` of each member and its one of a tile's `rows`, in either direction."""
+    for member in range(len(members)):
+        at = 0
+        for run in range(len(runs)):
+            first, length = runs[run, 0], runs[run, 1]
+            whole = members[member, first : first + length]
+            part = tile[rows[member], at : at + length]
+            source, target = (whole, part) if outward else (part, whole)
+            for cell in range(length):
+                target[cell] = source[cell]
+            at += length

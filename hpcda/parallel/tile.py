@@ -1,0 +1,111 @@
+"""All the members, on one rank's tile of the state."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcda.numerics.jit import kernel
+from hpcda.parallel.communicator import Communicator
+from hpcda.parallel.layout import group
+from hpcda.space.metric import Metric
+from hpcda.space.sites import Sites
+from hpcda.space.state import Space
+from hpcda.space.tiles import Tiling
+from hpcda.types import Array, IntArray
+
+
+def tiling_for(space: Space, comm: Communicator) -> Tiling:
+    """One tile for each rank."""
+    return space.planned(("tiling", comm.size), lambda: Tiling(space, comm.size))
+
+
+def sites_for(metric: Metric, comm: Communicator) -> Sites:
+    """The sites of this rank's tile."""
+    tiling = tiling_for(metric.space, comm)
+    key = ("sites", metric, comm.size, comm.rank)
+    return metric.space.planned(key, lambda: Sites(metric, tiling, comm.rank))
+
+
+@dataclass(eq=False)
+class Tile:
+    """`values` is `(N, cells)`, by id. `parameters`, `(N, p)`, is alike on all ranks."""
+
+    comm: Communicator
+    tiling: Tiling
+    values: Array
+    parameters: Array
+
+    @property
+    def space(self) -> Space:
+        return self.tiling.space
+
+    @property
+    def size(self) -> int:
+        """The number of members."""
+        return len(self.values)
+
+    @property
+    def runs(self) -> IntArray:
+        """Which of a member's cells these are: see `Tiling.runs`."""
+        return self.tiling.runs[self.comm.rank]
+
+    @property
+    def offsets(self) -> IntArray:
+        """Where each variable's cells begin, and where the last one's end."""
+        key = ("offsets", self.comm.size, self.comm.rank)
+        return self.space.planned(key, lambda: self.tiling.offsets(self.comm.rank))
+
+    def share_of(self, whole: Array) -> Array:
+        """This tile's cells of an array that broadcasts against a state."""
+        if whole.size == 1:
+            return whole.reshape(())
+        state = np.broadcast_to(whole, self.space.state_shape)
+        return state.flat[self.tiling.cells(self.comm.rank)]
+
+    def interpolate(self, halo: "Halo", weights: Array, members: slice = slice(None)) -> Array:
+        """Collective: Σ weight × cell over each of the `halo`'s stencils, `(members, m)`."""
+        values = self.values[members]
+        fetched = np.empty((len(values), halo.count), values.dtype)
+        if self.comm.size > 1:
+            with self.comm.timer("transposes"):
+                ranks = range(self.comm.size)
+                asked = self.comm.deal([halo.wanted.get(rank) for rank in ranks])
+                sends = {r: values.take(at, axis=1) for r, at in enumerate(asked) if at is not None}
+                parts = {
+                    r: np.empty((len(values), len(at)), values.dtype)
+                    for r, at in halo.wanted.items()
+                }
+                self.comm.exchange(sends, parts)
+                fetched = np.concatenate([fetched[:, :0], *parts.values()], axis=1)
+        out = np.zeros((len(values), len(weights)))
+        _interpolate(np.ascontiguousarray(values), fetched, halo.positions, weights, out)
+        return out
+
+
+class Halo:
+    """Where a rank finds the `cells`, `(m, corners)`, of some stencils.
+
+    `positions` count along its tile, and then along the `count` cells that are `wanted` from
+    other ranks' tiles.
+    """
+
+    def __init__(self, tiling: Tiling, rank: int, cells: IntArray) -> None:
+        owners, self.positions = tiling.locate(cells)
+        foreign, longest = owners != rank, max(tiling.sizes)
+        keys, which = np.unique(
+            owners[foreign] * longest + self.positions[foreign], return_inverse=True
+        )
+        self.positions[foreign] = tiling.sizes[rank] + which
+        self.wanted, self.count = group(keys % longest, keys // longest), len(keys)
+
+
+@kernel()
+def _interpolate(
+    own: Array, fetched: Array, positions: IntArray, weights: Array, out: Array
+) -> None:
+    for member in range(len(out)):
+        for j in range(len(positions)):
+            for corner in range(positions.shape[1]):
+                at = positions[j, corner]
+                cell = own[member, at] if at < own.shape[1] else fetched[member, at - own.shape[1]]
+                out[member, j] += weights[j, corner] * cell

@@ -1,0 +1,1 @@
+"""Where a state's values lie: variables, masks, positions, interpolation, neighbours, tiles."""

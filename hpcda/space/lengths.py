@@ -1,0 +1,55 @@
+"""Lengths in the settings: a bare number of grid points, or a number with a unit."""
+
+import math
+import re
+from typing import Annotated, NamedTuple
+
+from annotated_types import Gt
+
+from hpcda.errors import InputError
+from hpcda.units import IncompatibleUnitsError, conversion
+
+#: A setting such as 4 or "500 km".
+Radius = Annotated[float, Gt(0)] | str
+
+_QUANTITY = re.compile(r"\s*(\d+\.?\d*(?:[eE][+-]?\d+)?|\.\d+)\s*([^\W\d].*?)?\s*")
+
+
+class Length(NamedTuple):
+    """So many metres along the `ground`, or else so many grid points."""
+
+    value: float
+    ground: bool
+
+
+def quantity(given: float | str, key: str) -> tuple[float, str]:
+    """A setting's number, which is above zero, and its unit; "" if it has none."""
+    if not isinstance(given, str):
+        return float(given), ""
+    found = _QUANTITY.fullmatch(given)
+    if not (found and 0 < float(found[1]) < math.inf):
+        raise InputError(f'{key} = {given!r}: write a number above 0 and a unit, like "500 km".')
+    return float(found[1]), found[2] or ""
+
+
+def in_units(value: float, unit: str, target: str) -> float | None:
+    """A difference of `value` in another unit; None if the two do not measure the same thing."""
+    try:
+        convert = conversion(unit, target)
+    except IncompatibleUnitsError:
+        return None
+    return None if convert is None else value * convert.factor
+
+
+def length_of(given: float | str, key: str) -> Length:
+    value, unit = quantity(given, key)
+    if not unit:
+        return Length(value, False)
+    # Geopotential converts to metres as a value, but is no distance.
+    metres = None if re.search(r"s\W*2|J", unit) else in_units(value, unit, "m")
+    if metres is None:
+        raise InputError(
+            f"{key} = {given!r}: '{unit}' is not a unit of length. Write m or km, or a bare number "
+            "of grid points."
+        )
+    return Length(metres, True)

@@ -1,0 +1,151 @@
+"""Which positions lie within reach of which, by a list of boxes: no all-pairs search."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcda.numerics.jit import kernel
+from hpcda.space.metric import Metric
+from hpcda.types import Array, IntArray
+
+_MOST_BOXES = 2**20  # along one axis, so that a box's number fits in 64 bits
+
+
+class Neighbours(NamedTuple):
+    """Centre i has the neighbours `rows[start[i]:start[i + 1]]`, with the weights `taper`."""
+
+    start: IntArray
+    rows: Array
+    taper: Array
+
+
+class Search:
+    """`positions`, `(m, axes + 1)`, sorted into boxes that are at least `reach` wide.
+
+    The boxes depend on the metric and the reach alone. So a centre meets its neighbours in the
+    same order whichever other positions and centres are present, and sums keep their bits.
+    By default the reach is where the metric's taper ends.
+    """
+
+    def __init__(self, metric: Metric, positions: Array, reach: float | None = None) -> None:
+        self._metric, self._periods = metric, metric.periods
+        self._reach = metric.straight(2 * metric.radius) if reach is None else reach
+        self._periodic, bounded = np.isfinite(self._periods), np.isfinite(metric.extents)
+        width = max(self._reach, 1)
+        extents = np.where(bounded, metric.extents, _MOST_BOXES * width)
+        self._counts = np.clip(extents // width, 1, _MOST_BOXES).astype(np.int64)
+        # With fewer than three boxes round an axis, left and right would be the same box.
+        self._counts[self._counts < 3] = 1
+        self._scale, self._origin = self._counts / extents, np.where(bounded, 0, -extents / 2)
+        moves = [(-1, 0, 1) if count > 1 else (0,) for count in self._counts]
+        self._moves = np.array(list(itertools.product(*moves)), np.int64)
+        places = self._wrapped(positions)
+        boxes = _numbered(self._boxes(places), self._counts)
+        self._order = np.argsort(boxes, kind="stable").astype(np.int32)
+        self._places, self._numbers = places[self._order], boxes[self._order]
+        self._levels = positions[:, -1].copy() if metric.has_levels else None
+
+    def around(self, positions: Array) -> Neighbours:
+        """The positions in reach of each of these centres, `(k, axes + 1)`."""
+        centres = self._wrapped(positions)
+        begin, end = _spans(
+            self._boxes(centres), self._moves, self._counts, self._periodic, self._numbers
+        )
+        start = np.zeros(len(centres) + 1, dtype=np.int64)
+        candidates = (end - begin).sum()
+        index, squares = np.empty(candidates, dtype=np.int32), np.empty(candidates)
+        _scan(
+            centres, self._places, self._periods, self._reach**2, begin, end, start, index, squares
+        )
+        index, straight = self._order[index[: start[-1]]], np.sqrt(squares[: start[-1]])
+        if self._levels is None:
+            return Neighbours(start, index, self._metric.taper(straight))
+        gaps = self._levels[index] - positions[:, -1].repeat(np.diff(start))
+        taper = self._metric.taper(straight, gaps)
+        kept = np.flatnonzero(taper > 0)
+        return Neighbours(np.searchsorted(kept, start), index[kept], taper[kept])
+
+    def _wrapped(self, positions: Array) -> Array:
+        places = np.array(positions[:, :-1], order="C")
+        places[:, self._periodic] %= self._periods[self._periodic]
+        return places
+
+    def _boxes(self, places: Array) -> IntArray:
+        boxes = ((places - self._origin) * self._scale).astype(np.int64)
+        return np.clip(boxes, 0, self._counts - 1)
+
+
+def _numbered(boxes: IntArray, counts: IntArray) -> IntArray:
+    numbers = np.zeros(len(boxes), np.int64)
+    for axis, count in enumerate(counts):
+        numbers = numbers * count + boxes[:, axis]
+    return numbers
+
+
+@kernel()
+def _spans(
+    boxes: IntArray, moves: IntArray, counts: IntArray, periodic: Array, numbers: IntArray
+) -> tuple[IntArray, IntArray]:
+    """Where the boxes next to each of `boxes` begin and end among the sorted `numbers`."""
+    begin = np.zeros((len(boxes), len(moves)), np.int64)
+    end = np.zeros((len(boxes), len(moves)), np.int64)
+    for centre in range(len(boxes)):
+        same = centre > 0
+        for axis in range(len(counts)):
+            same = same and boxes[centre, axis] == boxes[centre - 1, axis]
+        for move in range(len(moves)):
+            if same:
+                begin[centre, move], end[centre, move] = (
+                    begin[centre - 1, move],
+                    end[centre - 1, move],
+                )
+                continue
+            number, inside = 0, True
+            for axis in range(len(counts)):
+                box = boxes[centre, axis] + moves[move, axis]
+                inside = inside and (periodic[axis] or 0 <= box < counts[axis])
+                number = number * counts[axis] + box % counts[axis]
+            if inside:
+                begin[centre, move] = _first_from(numbers, number)
+                end[centre, move] = _first_from(numbers, number + 1)
+    return begin, end
+
+
+@kernel()
+def _first_from(numbers: IntArray, number: int) -> int:
+    """NumPy's `searchsorted`, which takes Numba seconds to compile."""
+    low, high = 0, len(numbers)
+    while low < high:
+        middle = (low + high) // 2
+        if numbers[middle] < number:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@kernel()
+def _scan(
+    centres: Array,
+    places: Array,
+    period: Array,
+    limit: float,
+    begin: IntArray,
+    end: IntArray,
+    start: IntArray,
+    index: Array,
+    squares: Array,
+) -> None:
+    found = 0
+    for centre in range(len(centres)):
+        for box in range(begin.shape[1]):
+            for place in range(begin[centre, box], end[centre, box]):
+                square = 0.0
+                for axis in range(len(period)):
+                    gap = abs(places[place, axis] - centres[centre, axis])
+                    square += min(gap, period[axis] - gap) ** 2
+                # Writing first and keeping afterwards avoids a branch that can't be predicted.
+                index[found], squares[found] = place, square
+                found += square < limit
+        start[centre + 1] = found
