@@ -55,8 +55,9 @@ def value(limbs: IntArray) -> float:
         # Digits of either sign, so that the leading one has the sum's sign and nothing cancels.
         held = limbs[limb] + carry
         carry = (held + 2**31) >> 32
-        if digit := held - (carry << 32):
-            total += math.ldexp(float(digit), 32 * limb - 1075)
+        digit = held - carry * 2**32
+        if digit != 0:
+            total += math.ldexp(1.0 * digit, 32 * limb - 1075)
     return total
 
 
