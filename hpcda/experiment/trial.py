@@ -1,75 +1,107 @@
 """A few trial steps before a run, to catch a user's model that would mix its members."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from hpcda.errors import InputError
 from hpcda.experiment.assembly import System
+from hpcda.filters.window import Dynamics
 from hpcda.models import is_built_in
-from hpcda.models.base import Model
-from hpcda.models.conformance import Doubt, difference, draws_at_random, step_faults, stepped
-from hpcda.parallel.communicator import Communicator
+from hpcda.models.conformance import Doubt, difference, draws_at_random, step_faults
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.types import Array
 
+_RANDOM = (
+    "`step` draws random numbers of its own, so the bits will vary with the number of ranks and "
+    "after a restart. Use [noise] or `members.seeds` instead, or set `repeatable = False` to say "
+    "that it is meant."
+)
+_ACROSS_RANKS = (
+    "`step` mixes the members of different ranks: its answer changed by {gap:.1g} of its size "
+    "when the other ranks stepped another state. Each rank has members of its own, so a model "
+    "must not share a step over MPI.COMM_WORLD. Give its constructor a parameter `comm`, and use "
+    "that."
+)
+
 
 def try_on_members(system: System, ensemble: Ensemble, step: int) -> list[str]:
-    """Collective: step copies of two members three times. Faults are refused, doubts returned."""
-    model, comm = system.dynamics.model, ensemble.comm
-    if is_built_in(model):
+    """Collective: step two members together and then apart. Faults are refused, doubts returned."""
+    model, name = system.dynamics.model, system.resolved["model"]["name"]
+    if is_built_in(model) or not model.repeatable:
         return []
-    findings: list[str] = []
-    if model.repeatable:
-        states, time = _two_states(ensemble), system.dynamics.clock.model_time(step)
-        with np.errstate(all="ignore"):
-            findings = _findings(model, states, time, comm)
-    name = system.resolved["model"]["name"]
+    with np.errstate(all="ignore"):
+        findings = _Trial(system.dynamics, ensemble, step).findings()
     if faults := [finding for finding in findings if not isinstance(finding, Doubt)]:
         raise InputError(f"{system.experiment.name}: model {name}: {' '.join(faults)}")
     return [f"model {name}: {doubt}" for doubt in findings]
 
 
-def _two_states(ensemble: Ensemble) -> Array:
-    """The first and the last member, on every rank. If they are equal, one is nudged."""
-    states = np.empty((2, *ensemble.states.shape[1:]), ensemble.states.dtype)
-    for state, member in zip(states, (0, ensemble.size - 1), strict=True):
-        owner = int(ensemble.layout.owners[member])
-        if owner == ensemble.comm.rank:
-            state[...] = ensemble.states[np.searchsorted(ensemble.ids, member)]
-        ensemble.comm.broadcast(state, owner)
-    if np.array_equal(*states):
-        states[1] *= 1 - 1e-3 * np.random.default_rng(0).random(states.shape[1:])
-    return states
+@dataclass
+class _Trial:
+    """Every rank makes as many calls as every other, so that a model that uses MPI cannot hang.
 
+    At most four copies of a member exist at a time, unless something is wrong.
+    """
 
-def _findings(model: Model, states: Array, time: float, comm: Communicator) -> list[str]:
-    """Every rank makes the same calls, so that a model that uses MPI itself cannot hang."""
-    found: list[str] | None
-    try:
-        together = states.copy()
-        found = list(step_faults(model, states, time, together))
-    except Exception:
-        found = None
-    if found is not None and not np.isfinite(together).all():
-        found = None
-    every = comm.gather(found)
-    if None in every:  # one of the two has diverged, and the loop will deal with it
-        return []
-    if findings := next(filter(None, every), []):
-        random = not np.array_equal(together, states) and draws_at_random(model, states, time)
-        return [Doubt(_RANDOM)] if comm.gather(random)[0] else findings
-    if comm.size == 1:
-        return []
-    row = slice(comm.rank % 2, comm.rank % 2 + 1)
-    gap = max(comm.gather(difference(stepped(model, states[row], time), together[row])))
-    return [_ACROSS_RANKS.format(gap=gap)] if gap else []
+    dynamics: Dynamics
+    ensemble: Ensemble
+    step: int
 
+    def findings(self) -> list[str]:
+        comm, together = self.ensemble.comm, self._copies([0, 1])
+        if not all(comm.gather(self._advance(together, [0, 1]))):
+            return []  # one of the two has diverged, and the loop will deal with it
+        gap, moved = 0.0, False
+        # Neighbouring ranks take the two in opposite orders, which shows any mixing between them.
+        for turn in range(2):
+            row = (turn + comm.rank + 1) % 2
+            alone = self._copies([row])
+            moved |= not np.array_equal(alone[0], together[row])
+            sound = self._advance(alone, [row])
+            gap = max(gap, difference(alone[0], together[row]) if sound else 0.0)
+            del alone
+        gap, moved = np.max(comm.gather((gap, moved or self.dynamics.model.stationary)), axis=0)
+        return [] if moved and not gap else self._diagnose(gap)
 
-_RANDOM = (
-    "`step` draws random numbers of its own, so the bits will vary with the number of ranks and "
-    "after a restart. Use [noise] instead, or set `repeatable = False` to say that it is meant."
-)
-_ACROSS_RANKS = (
-    "`step` mixes the members of different ranks: its answer changed by {gap:.1g} of its size "
-    "when the other ranks stepped another state. Each rank has members of its own, so a model "
-    "must not share a step over MPI.COMM_WORLD. Use MPI.COMM_SELF, or run on one rank."
-)
+    def _diagnose(self, gap: float) -> list[str]:
+        model, time = self.dynamics.model, self.dynamics.clock.model_time(self.step)
+        comm, states = self.ensemble.comm, self._copies([0, 1])
+        try:
+            found = list(step_faults(model, states, time))
+            if found and gap and draws_at_random(model, states, time):
+                found = [Doubt(_RANDOM)]
+        except Exception:  # these steps have just worked, so it does not repeat itself
+            found = []
+        across = [_ACROSS_RANKS.format(gap=gap)] if gap and comm.size > 1 else []
+        return next(filter(None, comm.gather(found)), across)
+
+    def _copies(self, rows: list[int]) -> Array:
+        """Row 0 is the first member, and row 1 the last, nudged in case the two are equal.
+
+        All ranks ask for both, or else each for one.
+        """
+        ensemble, comm = self.ensemble, self.ensemble.comm
+        copies = np.empty((len(rows), *ensemble.states.shape[1:]), ensemble.states.dtype)
+        for row, member in enumerate(self._ids.tolist()):
+            target = copies[rows.index(row)] if row in rows else np.empty_like(copies[0])
+            owner = int(ensemble.layout.owners[member])
+            if owner == comm.rank:
+                target[...] = ensemble.states[np.searchsorted(ensemble.ids, member)]
+            comm.broadcast(target, owner)
+            target *= 1 - row * 2**-10
+        if self.dynamics.confines:
+            self.dynamics.confine(copies)
+        return copies
+
+    @property
+    def _ids(self) -> Array:
+        return np.array([0, self.ensemble.size - 1])
+
+    def _advance(self, states: Array, rows: list[int]) -> bool:
+        """Whether the step went well."""
+        try:
+            self.dynamics.run(self.dynamics.model, states, self.step, self._ids[rows])
+        except Exception:
+            return False
+        return bool(np.isfinite(states).all())

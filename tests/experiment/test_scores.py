@@ -6,7 +6,11 @@ from scipy import stats
 
 import hpcda
 from hpcda.experiment.scoring.scores import Statistics, crps
-from hpcda.experiment.scoring.verification import against_truth
+from hpcda.experiment.scoring.verification import truth_ranks
+from hpcda.numerics.grid import Grid
+from hpcda.parallel.communicator import connect
+from hpcda.parallel.ensemble import Ensemble
+from hpcda.parallel.layout import Layout
 from tests.cases import ring
 
 
@@ -30,7 +34,9 @@ def test_ranks_are_flat_only_for_a_reliable_ensemble(size):
         truth, weights = stretch * draws[0], np.append(np.full(size, 1 / size), [0, 0])
         members = np.vstack([draws[1:], draws[:2]])  # the last two have no weight
         analysis = Statistics(truth, truth, *crps(members, weights, truth).T.copy())
-        _, counts = against_truth(truth, analysis, analysis, weights, 3)
+        grid = Grid(truth.shape, (True,))
+        tile = Ensemble(Layout.even(connect().alone(), len(members)), grid, members).to_tile()
+        counts = truth_ranks(tile, analysis, weights, 3)
         assert (stats.chisquare(counts).pvalue > 1e-3) == flat
 
 

@@ -99,7 +99,7 @@ def test_added_noise_is_correlated_as_the_errors_are(tmp_path):
     options = {"correlation": "gaussian", "length": 3, "nugget": 0.2}
     experiment = from_file(tmp_path, range(40), add_noise=True, **options)
     source = files_of(experiment | {"filter": {"name": "sir"}})
-    batches = [source.batch(cycle, None) for cycle in range(40)]
+    batches = [source.batch(cycle) for cycle in range(40)]
     noise = np.array([batch.observations.values - batch.records.truth for batch in batches])
     assumed = batches[0].observations.errors.apply(np.eye(500)[[250]])[0, 250:258]
     found = [np.mean(noise[:, : 500 - lag] * noise[:, lag:]) for lag in range(8)]
@@ -111,7 +111,7 @@ def test_a_batch_names_the_file_and_line_of_each_record(tmp_path):
     experiment = from_file(tmp_path, [], file=f"{tmp_path}/*.csv")
     (tmp_path / "a.csv").write_text("# a title\ntime,index,value\n2,1,5\n\n1,3,6\n-4,0,1\n")
     (tmp_path / "b.csv").write_text("time,index,value\n1,2,7\n")
-    batch = files_of(experiment).batch(0, None)
+    batch = files_of(experiment).batch(0)
     assert batch.records.value.tolist() == [7, 6]
     assert list(map(batch.where, (0, 1))) == [
         f"{tmp_path}/b.csv, line 2",

@@ -27,9 +27,11 @@ def test_a_file_is_parsed_once_and_all_ranks_learn_the_same(world, shared_path, 
     monkeypatch.setattr(reading, "read_table", lambda *a: parsed.append(a[0]) or parse(*a))
     source = Files(system := system_of(good), comm)
     assert parsed == [good] * comm.is_root
-    assert source.fingerprint(2) == alone.fingerprint(2)
+    assert (source.cycles, source.longest_window) == (2, 2)
     assert system.dynamics.clock == expected.dynamics.clock
     assert source.warnings == alone.warnings and "20 min" in source.warnings[0]
-    assert source.batch(0, comm).where(0) == f"{good}, line 3"
+    if comm.is_root:
+        assert source.fingerprint(2) == alone.fingerprint(2)
+        assert source.batch(0).where(0) == f"{good}, line 3"
     with pytest.raises(InputError, match=r"bad\.csv, line 2"):
         Files(system_of(bad), comm)

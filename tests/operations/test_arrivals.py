@@ -108,14 +108,15 @@ def test_pending_rows_keep_their_lines_and_load_without_them(tmp_path):
     deliver(tmp_path, 6, [6, 0])
     source, arrivals = windows_of(six_hourly(tmp_path))
     arrival = arrivals.read(1, {})
-    source.open(1, arrival.records, arrival.origins)
-    assert source.batch(0, None).where(0).endswith("2024010106.csv, line 3")
-    saved = source.save()
+    source.open(1, source.hold(arrival.records, arrival.origins))
+    assert source.batch(0).where(0).endswith("2024010106.csv, line 3")
+    source.pass_on()
+    saved = source.save() | source.save_held()
     older = {name: array for name, array in saved.items() if not name.startswith("origin")}
     for kept, name in ((saved, "2024010106.csv, line 2"), (older, "observation 1 of step 1")):
         again = FileWindows(source.system, source.schedule)
         again.restore(kept)
-        batch = again.batch(1, None)
+        batch = again.batch(1)
         assert batch.records.value == 6 and batch.where(0).endswith(name)
 
 

@@ -42,7 +42,8 @@ def analysed(filter_, states, observations, step=0, memory=None, notes=None):
     grid = observations.network.grid
     dynamics = Dynamics(Model(), grid, None, Clock(0.0, 1.0), Streams(1), Model)
     ensemble = Ensemble(Layout.even(connect().alone(), len(states)), grid, states.copy())
-    window = Window(dynamics, step, step, observations, {} if memory is None else memory)
+    window = Window(dynamics, step, step, observations)
+    window.tile_memory = {} if memory is None else memory
     filter_.analyse(ensemble, window)
     if notes is not None:
         notes.update(window.notes)
