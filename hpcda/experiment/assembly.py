@@ -24,6 +24,7 @@ from hpcda.models.adapter import adapted
 from hpcda.models.base import Model, grid_of
 from hpcda.models.conformance import description_faults
 from hpcda.numerics.covariance import Covariance
+from hpcda.numerics.grid import Grid
 from hpcda.numerics.random import Streams
 from hpcda.observations.correlated import ErrorField
 from hpcda.observations.errors import Errors, Law
@@ -34,9 +35,10 @@ from hpcda.observations.records import Clock
 from hpcda.settings import plugins
 from hpcda.settings.loading import blaming, normal_name
 from hpcda.settings.resolved import Table, jsonable, table_of
-from hpcda.settings.tables import Experiment, Settings
+from hpcda.settings.tables import Experiment, NoiseSettings, Settings
 from hpcda.settings.validation import arguments, respell
 from hpcda.space.covariance import covariance_on
+from hpcda.space.options import require_known
 from hpcda.space.rectangle import rectangular
 from hpcda.space.state import Space
 from hpcda.types import Array
@@ -63,6 +65,10 @@ class System:
     @property
     def settings(self) -> Settings:
         return self.experiment.settings
+
+    def grid_of(self, model: Model) -> Grid:
+        """The grid of the ensemble's model or of the truth's, which may have its own."""
+        return self.dynamics.grid if model.shape == self.dynamics.model.shape else grid_of(model)
 
     def observations(self, values: Array, network: Network, std: Array) -> Observations:
         options = self.settings.observations
@@ -105,8 +111,8 @@ def assemble(experiment: Experiment) -> System:
             _variant(settings.model, folder, **{name: model_table[name] * (1 + 1e-9)})
         grid, noise = space_of(model, settings, folder), None
         model = adapted(model, grid)
-        if settings.noise and np.any(settings.noise.variance):
-            noise = _covariance(settings, grid, np.multiply(settings.noise.variance, model.dt))
+        if settings.noise and np.any(rate := _noise_variance(settings.noise, grid)):
+            noise = _covariance(settings, grid, rate * model.dt)
         start = settings.start_time
         if isinstance(start, datetime) and start.tzinfo:
             start = start.astimezone(UTC).replace(tzinfo=None)
@@ -145,7 +151,7 @@ def build_model(table: Mapping[str, Any], folder: Path) -> tuple[Model, Table]:
     model, resolved = _build(table, "model", MODELS, Model, folder)
     if fault := next(description_faults(model), None):
         raise InputError(f"model {type(model).__name__}: {fault}")
-    if (variables := math.prod(model.shape)) > LARGEST_STATE:
+    if model.template is None and (variables := math.prod(model.shape)) > LARGEST_STATE:
         raise InputError(f"model.size: {variables:,} variables are too many for memory.")
     return model, resolved
 
@@ -153,12 +159,35 @@ def build_model(table: Mapping[str, Any], folder: Path) -> tuple[Model, Table]:
 def _build_truth(settings: Settings, folder: Path, dynamics: Dynamics) -> tuple[Model, Table]:
     with blaming("[truth]"):
         model, table = build_model(_merged(settings.model, settings.truth), folder)
-    grid, ours = grid_of(model), (dynamics.grid.periodic, dynamics.grid.fields, dynamics.model.dt)
-    if (grid.periodic, grid.fields, model.dt) != ours:
-        raise InputError("[truth] may not change the model's dt, its axes or its fields.")
-    return adapted(
-        model, dynamics.space if model.shape == dynamics.model.shape else rectangular(grid)
-    ), table
+    ours, space = dynamics.space, dynamics.space
+    if model.template is not None or not ours.rectangle:
+        fits = (
+            model.template is not None and space_of(model, settings, folder).digest == ours.digest
+        )
+    else:
+        grid, rectangle = grid_of(model), ours.rectangle
+        fits = (grid.periodic, grid.fields) == (rectangle.periodic, rectangle.fields)
+        if grid.shape != rectangle.shape:
+            fits, space = fits and not ours.packed, rectangular(grid)
+    if not fits or model.dt != dynamics.model.dt:
+        cells = "its variables or their cells" if ours.packed else "its axes or its fields"
+        raise InputError(f"[truth] may not change the model's dt, {cells}.")
+    return adapted(model, space), table
+
+
+def _noise_variance(noise: NoiseSettings, space: Space) -> Array:
+    """`noise.variance` as `covariance_on` takes it. One number leaves carried variables alone."""
+    if isinstance(noise.variance, dict):
+        require_known(noise.variance, [one.name for one in space.variables], "noise.variance")
+        return per_variable([noise.variance.get(one.name, 0.0) for one in space.variables])
+    if space.carries and not isinstance(noise.variance, list):
+        return per_variable([noise.variance * one.analysed for one in space.variables])
+    return np.array(noise.variance)
+
+
+def per_variable(numbers: list[float]) -> Array:
+    """A number for each variable, or just one if they are all alike."""
+    return np.array(numbers[0] if len(set(numbers)) == 1 else numbers, float)
 
 
 def _variant(table: Mapping[str, Any], folder: Path, /, **changes: Any) -> Model:

@@ -5,10 +5,10 @@ from contextlib import AbstractContextManager
 import numpy as np
 
 from hpcda.errors import InputError, suggest
-from hpcda.experiment.assembly import System
+from hpcda.experiment.assembly import System, per_variable
 from hpcda.files.states import States, open_states
 from hpcda.models.adapter import TRUTH
-from hpcda.models.base import Model, grid_of
+from hpcda.models.base import Model
 from hpcda.numerics.random import Draw
 from hpcda.numerics.regrid import regrid
 from hpcda.parallel.communicator import Communicator
@@ -32,7 +32,9 @@ class Start:
     def __init__(self, system: System) -> None:
         self.system, self.shape = system, system.dynamics.grid.state_shape
         options = system.settings.ensemble
-        default = "climatology" if system.settings.observations.file else "truth"
+        default = "truth"
+        if system.settings.observations.file and system.dynamics.space.rectangle:
+            default = "climatology"
         self.start = default if options.start is None else options.start
         if isinstance(self.start, str) and self.start.lower() in _WORDS:
             self.start = self.start.lower()
@@ -44,7 +46,7 @@ class Start:
             elif not isinstance(self.start, str):
                 self._constant()
             several = self.start == "climatology" or self.stored > 1
-            std = np.asarray((0.0 if several else 1.0) if options.std is None else options.std)
+            std = self._std(0.0 if several else 1.0)
             self._scatter = system.covariance(std**2) if std.any() else None
             if 1 < self.stored < options.size and self._scatter is None:
                 raise InputError(
@@ -73,7 +75,7 @@ class Start:
             return self.spun_up(model, "truth", _ONE)
         dynamics = self.system.dynamics
         member = dynamics.streams.generator("true member", 0).integers(2**31, size=1)
-        return regrid(self._draw("truth", _ONE, member), dynamics.grid, grid_of(model))
+        return regrid(self._draw("truth", _ONE, member), dynamics.grid, self.system.grid_of(model))
 
     def spun_up(self, model: Model, purpose: str, ids: IntArray) -> Array:
         dynamics = self.system.dynamics
@@ -103,7 +105,9 @@ class Start:
             states[...] = self.spun_up(model, purpose, ids)
         elif self.start == "truth":
             model = self.system.true_model or model
-            states[...] = regrid(self.truth(model), grid_of(model), self.system.dynamics.grid)
+            states[...] = regrid(
+                self.truth(model), self.system.grid_of(model), self.system.dynamics.grid
+            )
         else:
             states[...] = self._constant()
         if self._scatter:
@@ -113,6 +117,28 @@ class Start:
         if self.system.dynamics.confines:
             self.system.dynamics.confine(states)
         return states
+
+    def _std(self, usual: float) -> Array:
+        """The perturbations' size: one number, or one for each variable."""
+        settings, space = self.system.settings, self.system.dynamics.space
+        own = {name: one.std for name, one in settings.variables.items() if one.std is not None}
+        common = settings.ensemble.std
+        if common is None:
+            common = 0.0 if own else usual
+        if not (own or space.carries):
+            return np.asarray(common)
+        if np.shape(common) not in ((), (len(space.variables),)):
+            raise InputError(
+                f"ensemble.std has {np.size(common)} values: beside [variables], give one, or one "
+                f"for each of the {len(space.variables)} variables."
+            )
+        others = np.broadcast_to(common, len(space.variables))
+        return per_variable(
+            [
+                own.get(one.name, other * one.analysed)
+                for one, other in zip(space.variables, others.tolist(), strict=True)
+            ]
+        )
 
     def _open(self) -> AbstractContextManager[States]:
         path = self.system.experiment.folder / str(self.start)

@@ -1,6 +1,5 @@
 """A twin experiment: observations drawn from a truth run of the model."""
 
-import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -12,10 +11,10 @@ from hpcda.experiment.sources import Batch, Source
 from hpcda.experiment.starting import Start, failure_of
 from hpcda.files.readers.table import plain
 from hpcda.models.adapter import TRUTH
-from hpcda.models.base import grid_of
 from hpcda.numerics.random import Draw
 from hpcda.numerics.regrid import refinement, regrid
-from hpcda.observations.network import Network, mesh
+from hpcda.observations import layouts
+from hpcda.observations.network import Network
 from hpcda.observations.observations import Observations
 from hpcda.observations.records import Fate, Records
 from hpcda.parallel.communicator import Communicator
@@ -45,9 +44,7 @@ class Twin(Source):
             _withheld(system)
             self.most_observations = network_size(system)
         self._model = system.true_model or dynamics.model
-        self._grid = (
-            dynamics.grid if self._model.shape == dynamics.model.shape else grid_of(self._model)
-        )
+        self._grid = system.grid_of(self._model)
         self.cycles, self.longest_window = cycles, options.every
         #: The truth, `(1, *shape)`, and the cycles that it has run, if that is known.
         self._truth: Array | None = None
@@ -135,35 +132,29 @@ def _withheld(system: System) -> list[int]:
 
 
 def network_size(system: System) -> int:
-    """The length of `network_of(system)`, found without building it."""
-    options, grid = system.settings.observations, system.dynamics.grid
-    places = options.stations or math.prod(-(-size // options.stride) for size in grid.shape)
-    return places * len(_observed_fields(system))
+    """The length of `network_of(system)`, found without building it; with land, the most."""
+    options, space = system.settings.observations, system.dynamics.space
+    return layouts.count(space, _observed_fields(system), options.stride, options.stations)
 
 
 def network_of(system: System) -> Network:
     """Each observed field, at every `stride`-th point or at `stations` between the points."""
-    options, grid = system.settings.observations, system.dynamics.grid
-    if options.stations:
-        extent = np.array(grid.shape) - np.logical_not(grid.periodic)
-        uniform = system.dynamics.streams.generator("stations", 0).random(
-            (options.stations, len(extent))
-        )
-        places = uniform * extent
-    else:
-        places = mesh([np.arange(0, size, min(options.stride, size)) for size in grid.shape])
+    options, dynamics = system.settings.observations, system.dynamics
     fields = _observed_fields(system)
-    return Network(grid, np.tile(places, (len(fields), 1)), fields.repeat(len(places)))
+    if options.stations:
+        generator = dynamics.streams.generator("stations", 0)
+        return layouts.scattered(dynamics.space, fields, options.stations, generator)
+    return layouts.strided(dynamics.space, fields, options.stride)
 
 
 def _observed_fields(system: System) -> IntArray:
-    every = range(max(len(system.dynamics.grid.fields), 1))
-    return np.array(_fields_named(system, "kinds") or every)
+    analysed = [n for n, one in enumerate(system.dynamics.space.variables) if one.analysed]
+    return np.array(_fields_named(system, "kinds") or analysed)
 
 
 def _fields_named(system: System, key: str) -> list[int]:
     """The numbers of the fields that `observations.kinds` or `evaluate_only` names, ascending."""
-    fields, found = system.dynamics.grid.fields, set()
+    fields, found = system.dynamics.space.names, set()
     numbers = {plain(field): number for number, field in enumerate(fields)}
     for name in getattr(system.settings.observations, key):
         number = fields.index(name) if name in fields else numbers.get(plain(name))

@@ -8,12 +8,14 @@ import numpy as np
 from hpcda.models.base import Model, provides
 from hpcda.numerics import rows
 from hpcda.space.state import Space
+from hpcda.space.template import values_of
+from hpcda.space.variable import Variable
 from hpcda.types import Array, IntArray
 
 #: The id of a twin experiment's truth.
 TRUTH = -1
 
-_OWN = ("inner", "space", "shape", "wants_members")
+_OWN = ("inner", "space", "shape", "wants_members", "_forms")
 
 
 class Members(NamedTuple):
@@ -21,6 +23,34 @@ class Members(NamedTuple):
 
     ids: IntArray
     seeds: IntArray
+
+
+class _Form(NamedTuple):
+    """How a template shows a variable: with its time of length one, and its own order of axes."""
+
+    shape: tuple[int, ...]
+    #: The variable's axes in the template's order, after the one that counts members.
+    order: tuple[int, ...]
+    sizes: tuple[int, ...]
+
+    @classmethod
+    def of(cls, array: Any, variable: Variable) -> "_Form":
+        axes = [variable.dims.index(dim) for dim in array.dims if dim in variable.dims]
+        sizes = tuple(variable.shape[axis] for axis in axes)
+        return cls(array.shape, (0, *(axis + 1 for axis in axes)), sizes)
+
+    def shown(self, batch: Array) -> Array:
+        batch = batch.transpose(self.order)
+        if list(self.order) != sorted(self.order):
+            batch = np.ascontiguousarray(batch)
+        return batch.reshape(len(batch), *self.shape)
+
+    def held(self, name: str, arrays: Any) -> Array:
+        """The inverse of `shown`, for what a model has left under this name."""
+        batch = np.asarray(arrays[name])
+        if batch.shape[1:] != self.shape:
+            raise ValueError(f"'{name}' has the shape {batch.shape}, not (k, *{self.shape})")
+        return batch.reshape(len(batch), *self.sizes).transpose(np.argsort(self.order))
 
 
 def takes_members(model: Model) -> bool:
@@ -47,6 +77,8 @@ class Adapted(Model):
     def __init__(self, inner: Model, space: Space) -> None:
         self.inner, self.space, self.shape = inner, space, space.state_shape
         self.wants_members = takes_members(inner)
+        variables = () if space.rectangle else space.variables
+        self._forms = {one.name: _Form.of(inner.template[one.name], one) for one in variables}
 
     def __getattribute__(self, name: str) -> Any:
         if name in _OWN or name in vars(Adapted) or name.startswith("__"):
@@ -73,10 +105,14 @@ class Adapted(Model):
     def initial(self, draws: Array) -> Array:
         if self.space.rectangle or provides(self.inner, "initial"):
             return self._packed(self.inner.initial(self._unpacked(draws, 0.0)))
-        template = self.inner.template
-        one = {name: np.asarray(template[name]) for name in self.space.names}
-        arrays = {v.name: one[v.name].reshape(1, *v.shape) for v in self.space.variables}
-        return self._packed(arrays).astype(float).repeat(len(draws), axis=0)
+        return self.example().repeat(len(draws), axis=0)
+
+    def example(self) -> Array:
+        """The template as one member, `(1, cells)`."""
+        states = np.empty((1, *self.shape))
+        for one, part in self.space.parts():
+            states[:, part] = one.pack(values_of(self.inner.template, one)[None])
+        return states
 
     def adjoint(self, states: Array, cotangents: Array, time: float) -> Array:
         unpacked = self._unpacked(states), self._unpacked(cotangents, 0.0)
@@ -96,7 +132,7 @@ class Adapted(Model):
             return states
         arrays, grid = self.space.unpack(states, absent), self.space.rectangle
         if grid is None:
-            return arrays
+            return {v.name: self._forms[v.name].shown(arrays[v.name]) for v in self.space.variables}
         return np.stack(list(arrays.values()), axis=1).reshape(len(states), *grid.state_shape)
 
     def _packed(self, arrays: Any, out: Array | None = None) -> Array:
@@ -105,6 +141,8 @@ class Adapted(Model):
         if grid := self.space.rectangle:
             fields = rows.flatten(np.asarray(arrays)).reshape(len(arrays), -1, *grid.shape)
             arrays = {one.name: fields[:, n] for n, one in enumerate(self.space.variables)}
+        else:
+            arrays = {name: form.held(name, arrays) for name, form in self._forms.items()}
         parts = [(one.pack(np.asarray(arrays[one.name])), part) for one, part in self.space.parts()]
         if out is None:
             return np.concatenate([values for values, _ in parts], axis=1)

@@ -57,6 +57,10 @@ def description_faults(model: Model) -> Iterator[str]:
         yield f"`dt` must be a number above zero, not {dt!r}."
     if not provides(model, "step"):
         yield "There is no method step(self, states, time)."
+    if model.template is not None:
+        if not hasattr(model.template, "data_vars"):
+            yield f"`template` must be an xarray Dataset, not {type(model.template).__name__}."
+        return
     sizes = list(shape) if isinstance(shape, tuple | list) else []
     if not (sizes and all(isinstance(n, numbers.Integral) and int(n) > 0 for n in sizes)):
         yield f"`shape` must be a tuple of positive sizes, like (40,), not {shape!r}."

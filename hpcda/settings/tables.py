@@ -12,24 +12,28 @@ from hpcda.files.readers.options import FileOptions
 from hpcda.numerics.correlation import Correlation
 from hpcda.numerics.solvers import Solver
 from hpcda.observations.errors import LawName
+from hpcda.space.lengths import Radius, length_of
+from hpcda.space.options import VariableOptions
 from hpcda.types import Count, Fraction, NonNegative, Positive, Whole
 
 LONGEST_WINDOW = 10**7  # model steps
 
 
-def _check_length(section: str, correlation: str, length: float | None) -> None:
+def _check_length(section: str, correlation: str, length: float | str | None) -> None:
     if correlation != "none" and length is None:
         raise InputError(f"{section}.length is missing: a '{correlation}' correlation needs one.")
 
 
 @dataclass(frozen=True, kw_only=True)
 class NoiseSettings:
-    variance: NonNegative | list[NonNegative]
+    variance: NonNegative | list[NonNegative] | dict[str, NonNegative]
     correlation: Correlation = "none"
-    length: Positive | None = None
+    length: Radius | None = None
 
     def __post_init__(self) -> None:
         _check_length("noise", self.correlation, self.length)
+        if self.length is not None:
+            length_of(self.length, "noise.length")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +42,7 @@ class EnsembleSettings:
     start: float | list[Any] | str | None = None
     std: NonNegative | list[NonNegative] | None = None
     variable: str | None = None
+    files: str | list[str] | None = None
     max_failed: Fraction = 0.25
 
 
@@ -103,6 +108,7 @@ class Settings:
     precision: Literal["float64", "float32"] = "float64"
     model: dict[str, Any]
     truth: dict[str, Any] = field(default_factory=dict)
+    variables: dict[str, VariableOptions] = field(default_factory=dict)
     noise: NoiseSettings | None = None
     ensemble: EnsembleSettings = EnsembleSettings()
     observations: ObservationSettings

@@ -1,0 +1,59 @@
+"""Which cells exist: those that hold neither a fill nor NaN, and that no mask rules out."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hpcda.errors import InputError
+from hpcda.types import Array
+
+_FILLS = np.array([-888888.0, -99999.0, -9999.0, -9999.9, -999.9, -999.99])
+_FILLS = np.concatenate(
+    [_FILLS, [sign * 10.0**n for n in (20, 30, 34, 35, 36) for sign in (1, -1)]]
+)
+#: The usual fill values, as a file in double or in single precision holds them.
+_USUAL = np.unique(np.concatenate([_FILLS, _FILLS.astype(np.float32)]))
+_NETCDF = 9.9e36  # netCDF's default fill lies just above this
+PACKING = ("scale_factor", "add_offset")
+
+
+def holds_value(values: Array) -> Array:
+    """False for NaN, infinity, and the numbers that are fills even where no attribute says so."""
+    found = np.asarray((values < np.float64(_NETCDF)) & (values > np.float64(-_NETCDF)))
+    lowest, highest = (end.reduce(values, None) for end in (np.fmin, np.fmax))
+    for fill in _USUAL[(lowest <= _USUAL) & (highest >= _USUAL)]:
+        found &= values != fill
+    return found
+
+
+def unfilled(array: Any) -> Array:
+    """Where an xarray variable holds a value, whether or not xarray has decoded its fills."""
+    values = array.values
+    found = holds_value(values)
+    # The fill of a variable that has been unpacked is in other units than its values.
+    unpacked = any(key in array.encoding for key in PACKING)
+    for stated in (array.attrs, {} if unpacked else array.encoding):
+        for key in ("_FillValue", "missing_value"):
+            for fill in () if stated.get(key) is None else np.ravel(stated[key]).astype(float):
+                with np.errstate(over="ignore"):
+                    found &= (values != fill) & (values != np.float32(fill))
+    return found
+
+
+def presence(name: str, found: Array, values: Array | float) -> dict[str, Any]:
+    """`Variable.present` and `background`, for one that is `found` there and holds `values`."""
+    if found.all():
+        return {"present": None, "background": math.nan}
+    if not found.any():
+        raise InputError(
+            f"the variable '{name}' is wholly absent: each cell is NaN, a fill value or masked. "
+            "Leave it out of the state, or correct its mask."
+        )
+    values = np.broadcast_to(values, found.shape)
+    first = values.flat[np.argmin(found)]
+    alike = (found | (np.isnan(values) if np.isnan(first) else values == first)).all()
+    return {
+        "present": np.ascontiguousarray(found),
+        "background": float(first) if alike else values,
+    }

@@ -1,0 +1,187 @@
+"""The space of a state that an xarray Dataset gives by example."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hpcda.errors import InputError
+from hpcda.space import roles
+from hpcda.space.absence import PACKING, presence, unfilled
+from hpcda.space.options import VariableOptions, require_known
+from hpcda.space.placing import Places, UnplacedError
+from hpcda.space.roles import attribute
+from hpcda.space.state import Space
+from hpcda.space.surface import Surface
+from hpcda.space.variable import Coordinate, Variable
+from hpcda.types import Array
+
+#: The results have dimensions of these names.
+_RESERVED = ("time", "member", "observation", "rank", "axis", "parameter")
+#: Attributes that name variables which describe the grid, and so are no part of the state.
+_LINKS = ("coordinates", "bounds", "grid_mapping", "climatology", "edges")
+#: Attributes that would not be true of the results.
+_STORAGE = (*_LINKS, *PACKING, "_FillValue", "missing_value", "valid_range", "valid_min")
+_STORAGE += ("valid_max", "actual_range", "cell_measures", "formula_terms", "ancillary_variables")
+
+
+def templated(
+    template: Any, options: Mapping[str, VariableOptions] | None = None, placed: bool = True
+) -> Space:
+    """`options` are the `[variables]` tables. Unless `placed`, variables need have no places."""
+    options, arrays = options or {}, _arrays_of(template)
+    places = Places(arrays, set(map(str, template.coords)))
+    names = _state_names(template, arrays, places, options)
+    require_known(options, names, "variables")
+    if not names:
+        raise InputError("the template has no data variable that holds numbers.")
+    variables, unplaced = [], dict[tuple[str, ...], Surface]()
+    for name in names:
+        array, chosen = arrays[name], options.get(name, VariableOptions())
+        _check(name, array)
+        traits = chosen.traits(name)
+        traits["analysed"] &= array.dtype != bool
+        vertical, used = None, []
+        try:
+            pair = places.pair(name, chosen)
+            surface = places.surface(name, pair)
+            vertical = places.vertical(name, surface, chosen)
+            used = [one for one in (*pair[:2], vertical and vertical.name) if one in arrays]
+        except UnplacedError:
+            if placed and traits["analysed"]:
+                raise
+            nowhere = Surface(array.dims, array.shape, (False,) * array.ndim)
+            surface = unplaced.setdefault(array.dims, nowhere)
+        dims = _ordered(array.dims, surface)
+        found = array.copy(deep=False, data=unfilled(array))
+        if chosen.mask:
+            mask = places.named(name, "mask", chosen.mask)
+            found = found & mask.copy(deep=False, data=unfilled(mask) & (mask.values != 0))
+        found, array = found.transpose(*dims), array.transpose(*dims)
+        variable = Variable(
+            name,
+            dims,
+            array.shape,
+            surface,
+            vertical,
+            **presence(name, found.values, array.values),
+            **traits,
+            units=attribute(array, "units") or "1",
+            attributes=_kept(array),
+            coordinates=_coordinates(arrays, dims, used, surface),
+        )
+        _require_places(variable)
+        variables.append(variable)
+    return Space.of(variables)
+
+
+def values_of(template: Any, variable: Variable) -> Array:
+    """The template's own values of a variable, in that variable's shape. It may be a view."""
+    array = template[variable.name].variable
+    return array.transpose(..., *variable.dims).values.reshape(variable.shape)
+
+
+def _arrays_of(template: Any) -> dict[str, Any]:
+    """The template's variables and coordinates, without a time or member axis of length one."""
+    single = {
+        dim: 0
+        for dim, size in template.sizes.items()
+        if size == 1 and (dim in _RESERVED or roles.is_time(str(dim), template.variables.get(dim)))
+    }
+    arrays = {}
+    for name, array in template.variables.items():
+        if not all(isinstance(one, str) for one in (name, *array.dims)):
+            raise InputError(f"the template's {name!r} needs text for its name and dimensions.")
+        arrays[name] = array
+        if dropped := {dim: 0 for dim in array.dims if dim in single}:
+            # Once read, the values stay with the template, and this is a view of them.
+            arrays[name] = array.load().isel(dropped)
+    return arrays
+
+
+def _state_names(
+    template: Any, arrays: Mapping[str, Any], places: Places, options: Mapping[str, VariableOptions]
+) -> list[str]:
+    """The numeric data variables, but for those that describe the grid and have no table."""
+    grid = {
+        word
+        for array in arrays.values()
+        for key in _LINKS
+        for word in attribute(array, key).split()
+    }
+    for one in options.values():
+        grid |= {name for name in (one.mask, one.lon, one.lat, one.x, one.y, one.level) if name}
+    grid |= places.roles.keys()
+    grid |= {n for n, array in arrays.items() if array.ndim == 1 and roles.is_vertical(n, array)}
+    return [
+        name
+        for name in template.data_vars
+        if arrays[name].dtype.kind in "biuf" and (name in options or name not in grid)
+    ]
+
+
+def _check(name: str, array: Any) -> None:
+    for dim, size in array.sizes.items():
+        if dim in _RESERVED or (dim.lower() == "time"):
+            advice = f"Pick one, as with .isel({dim}=0), or rename"
+            raise InputError(
+                f"the template's '{name}' has {size} along '{dim}', a dimension that the results "
+                f"need for themselves. {advice} the dimension if the state has them all."
+            )
+    if not array.size:
+        raise InputError(f"the template's '{name}' has no cells: its shape is {array.shape}.")
+    if array.attrs.get("scale_factor", 1) != 1 or array.attrs.get("add_offset", 0) != 0:
+        raise InputError(
+            f"the template's '{name}' is still packed, with a scale_factor or an add_offset. Open "
+            "its file with mask_and_scale=True."
+        )
+
+
+def _ordered(dims: tuple[str, ...], surface: Surface) -> tuple[str, ...]:
+    """A variable's dimensions, with the horizontal ones in the order of the surface it shares."""
+    horizontal = iter(surface.dims)
+    return tuple(next(horizontal) if dim in surface.dims else dim for dim in dims)
+
+
+def _require_places(variable: Variable) -> None:
+    surface = variable.surface
+    if surface.east is not None and surface.north is not None:
+        lost = np.isnan(surface.east).any() or np.isnan(surface.north).any()
+        if lost and (np.isnan(surface.east + surface.north) & (variable.depths() > 0)).any():
+            raise InputError(
+                f"some cells of '{variable.name}' have no place: their coordinates are missing. "
+                f"If they are land, give variables.{variable.name}.mask."
+            )
+
+
+def _kept(array: Any) -> dict[str, Any]:
+    return {key: value for key, value in array.attrs.items() if key not in _STORAGE}
+
+
+def _coordinates(
+    arrays: Mapping[str, Any],
+    dims: tuple[str, ...],
+    used: list[str],
+    surface: Surface,
+) -> dict[str, Coordinate]:
+    """The coordinates of a variable's dimensions, and those `used` to place it, for the results.
+
+    A longitude and a latitude are given in degrees and named as such, whatever the template said.
+    """
+    found = {}
+    for name in dict.fromkeys([*(dim for dim in dims if dim in arrays), *used]):
+        array = arrays[name]
+        if array.dtype.kind not in "iuf" or not set(array.dims) <= set(dims):
+            continue
+        array = array.transpose(*(dim for dim in dims if dim in array.dims))
+        values, attributes = array.values, _kept(array)
+        if surface.sphere and name in used[:2]:
+            side = used.index(name)
+            degrees = np.broadcast_to((surface.east, surface.north)[side], surface.shape)
+            values = degrees[tuple(slice(None) if d in array.dims else 0 for d in surface.dims)]
+            attributes["standard_name"] = ("longitude", "latitude")[side]
+            attributes["units"] = ("degrees_east", "degrees_north")[side]
+        elif not (held := unfilled(array)).all():
+            values = np.where(held, values, np.nan)
+        found[name] = Coordinate(array.dims, values, attributes)
+    return found
