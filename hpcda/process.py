@@ -134,3 +134,9 @@ def keep_freed_memory() -> None:
     if mallopt and sys.platform == "linux":
         mallopt(-3, 2**25)  # M_MMAP_THRESHOLD
         mallopt(-1, 2**27)  # M_TRIM_THRESHOLD
+
+
+def return_freed_memory() -> None:
+    """Give back the holes in glibc's heap, before work whose arrays have other sizes."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)

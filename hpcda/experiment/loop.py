@@ -43,6 +43,7 @@ class Loop:
 
     def cycle(self) -> None:
         ensemble, filter_, timer = self.ensemble, self.system.filter, self.ensemble.comm.timer
+        self.delivery = None
         self.delivery = delivery = self._receive()
         window = Window(
             self.system.dynamics, self.step, delivery.step, delivery.usable(), self.memory
@@ -182,5 +183,5 @@ class Loop:
         analysis = View(state, observed, numbers["spread"])
         if delivery.truth is not None:
             analysis.ranks = verification.truth_ranks(tile, state, weights, self.cycles)
-        self.recorder.state(self.cycles, self.ensemble, delivery, forecast, analysis, numbers)
         self.recorder.observations(self.cycles, self.courier, delivery, forecast.observed, observed)
+        self.recorder.state(self.cycles, self.ensemble, delivery, forecast, analysis, numbers)

@@ -80,8 +80,11 @@ class Recorder:
         analysis: View,
         numbers: dict[str, float],
     ) -> None:
-        """Collective: record the weighted ensemble, before it is resampled."""
-        self.latest = numbers | {
+        """Collective: record the weighted ensemble, before it is resampled.
+
+        It follows `observations`, and uses up the views' arrays.
+        """
+        self.latest |= numbers | {
             "time": time_value(self.system.dynamics.clock, delivery.step),
             "step": delivery.step,
             "ess": float(ensemble.weights.effective_size),
@@ -91,8 +94,8 @@ class Recorder:
             self.latest["log_likelihood"] = ensemble.log_likelihood
         fields = {} if delivery.truth is None else {"truth": delivery.truth}
         for name, view in (("forecast", forecast), ("analysis", analysis)):
-            fields[f"{name}_mean"] = view.state.mean.copy()
-            fields[f"{name}_spread"] = np.sqrt(view.state.variance)
+            fields[f"{name}_mean"] = view.state.mean
+            fields[f"{name}_spread"] = np.sqrt(view.state.variance, out=view.state.variance)
         if len(analysis.state.mean):
             self.journal.append(cycle, fields)
         arrays = {"rank_histogram": forecast.ranks if delivery.truth is None else analysis.ranks}
@@ -133,7 +136,7 @@ class Recorder:
             report = numbers, len(batch.records) * self._keeps_observations, doubt
         report = courier.comm.announce(report, courier.holder)
         assert report
-        self.latest |= report[0]
+        self.latest = report[0]
         self.rows += report[1]
         if report[2]:
             told = sum(kind.startswith("absurd") for kind in self.health.warnings)

@@ -1,5 +1,7 @@
 """A few trial steps before a run, to catch a user's model that would mix its members."""
 
+import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,7 +43,7 @@ def try_on_members(system: System, ensemble: Ensemble, step: int) -> list[str]:
 class _Trial:
     """Every rank makes as many calls as every other, so that a model that uses MPI cannot hang.
 
-    At most four copies of a member exist at a time, unless something is wrong.
+    At most two copies of a member exist at a time, unless something is wrong.
     """
 
     dynamics: Dynamics
@@ -49,20 +51,28 @@ class _Trial:
     step: int
 
     def findings(self) -> list[str]:
+        gap, moved = self._compare(lambda state: np.array([zlib.crc32(state.data)]))
+        if gap:  # only now is its size worth the memory
+            gap, moved = self._compare(lambda state: state)
+        return [] if moved and not gap else self._diagnose(gap)
+
+    def _compare(self, mark: Callable[[Array], Array]) -> tuple[float, bool]:
+        """How far the `mark`s of the two ways of stepping differ, and whether anything moved."""
         comm, together = self.ensemble.comm, self._copies([0, 1])
         if not all(comm.gather(self._advance(together, [0, 1]))):
-            return []  # one of the two has diverged, and the loop will deal with it
-        gap, moved = 0.0, False
+            return 0.0, True  # one of the two has diverged, and the loop will deal with it
+        marks, gap, moved = list(map(mark, together)), 0.0, self.dynamics.model.stationary
+        del together
         # Neighbouring ranks take the two in opposite orders, which shows any mixing between them.
         for turn in range(2):
             row = (turn + comm.rank + 1) % 2
             alone = self._copies([row])
-            moved |= not np.array_equal(alone[0], together[row])
-            sound = self._advance(alone, [row])
-            gap = max(gap, difference(alone[0], together[row]) if sound else 0.0)
+            moved |= not np.array_equal(mark(alone[0]), marks[row])
+            if self._advance(alone, [row]):
+                gap = max(gap, difference(mark(alone[0]), marks[row]))
             del alone
-        gap, moved = np.max(comm.gather((gap, moved or self.dynamics.model.stationary)), axis=0)
-        return [] if moved and not gap else self._diagnose(gap)
+        found = comm.gather((gap, moved))
+        return max(gap for gap, _ in found), any(moved for _, moved in found)
 
     def _diagnose(self, gap: float) -> list[str]:
         model, time = self.dynamics.model, self.dynamics.clock.model_time(self.step)

@@ -24,6 +24,7 @@ from hpcda.files.writing import (
     writing,
 )
 from hpcda.parallel.communicator import Communicator
+from hpcda.process import return_freed_memory
 
 
 class RunFolder:
@@ -134,6 +135,7 @@ class RunFolder:
                 f"{self.parts.folder} lacks the results after cycle {reach}. Was a file removed "
                 "while the job ran?"
             )
+        return_freed_memory()
         pieces = itertools.chain(self.parts.pieces(), last)
         if self.results.exists():
             with amending(self.results) as stream:

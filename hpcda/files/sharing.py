@@ -79,8 +79,16 @@ def _names(folder: Path) -> set[str]:
 
 
 def _read_back(path: Path, crc: int) -> None:
-    if not eventually(path, lambda: zlib.crc32(path.read_bytes()) == crc):
+    if not eventually(path, lambda: _crc_of(path) == crc):
         raise _unsound(path)
+
+
+def _crc_of(path: Path) -> int:
+    crc = 0
+    with path.open("rb") as file:
+        while block := file.read(2**20):
+            crc = zlib.crc32(block, crc)
+    return crc
 
 
 def _unsound(path: Path) -> RunError:
