@@ -8,6 +8,7 @@ from annotated_types import Ge, Le
 
 from hpcda.errors import InputError
 from hpcda.filters.kalman.enkf import EnKF
+from hpcda.filters.particle.base import own_model
 from hpcda.filters.particle.genetic import Genetic
 from hpcda.filters.window import Dynamics, Window
 from hpcda.models.batches import per_member
@@ -71,6 +72,10 @@ class Nested(EnKF):
     needs_noise = True  # nothing else parts the copies of a particle
 
     def check(self, dynamics: Dynamics, size: int, longest_window: int) -> None:
+        if dynamics.space.packed and isinstance(own_model(dynamics.model), Burgers):
+            raise InputError(
+                "filter 'nested' interpolates between its two grids, so no cell may be masked."
+            )
         if not isinstance(dynamics.model, Burgers):
             raise InputError(
                 "filter 'nested' needs model.name = 'burgers'. See the preset burgers-nested."

@@ -38,12 +38,17 @@ class Covariance:
     ) -> None:
         self.grid = grid
         self.white = correlation == "none" or grid.points == 1
-        self.variance = _shaped(np.array(variance, float), grid, self.white)
+        self.variance = _shaped(checked_variance(variance), grid, self.white)
         if not (self.white or length > 0):
             raise InputError(f"noise.length must be above 0 for a {correlation} correlation.")
         self._correlation, self._length = correlation, length
         # Kernels see (fields, rows, columns).
         self._layout = (max(len(grid.fields), 1), grid.points // grid.shape[-1], grid.shape[-1])
+
+    @cached_property
+    def width(self) -> int:
+        """L's columns: how many numbers `root` takes for a member, and `root_transpose` gives."""
+        return self.grid.state_size
 
     @cached_property
     def invertible(self) -> bool:
@@ -81,8 +86,8 @@ class Covariance:
         return self._scaled(self._correlate(self._scaled(x), 1))
 
     def root(self, z: Array) -> Array:
-        """Lz."""
-        return self._scaled(self._correlate(z, 0.5))
+        """Lz. A member's z has `width` numbers, in any shape."""
+        return self._scaled(self._correlate(z.reshape(len(z), *self.grid.state_shape), 0.5))
 
     def root_transpose(self, v: Array) -> Array:
         """Lᵀv."""
@@ -91,7 +96,7 @@ class Covariance:
     def whiten(self, u: Array) -> Array:
         """L⁻¹u."""
         self._require_inverse()
-        return self._correlate(u / self._scale.astype(_precision(u)), -0.5)
+        return self._correlate(u / self._scale.astype(precision_of(u)), -0.5)
 
     def add(self, states: Array, draw: Draw) -> None:
         """Add Lξ, a sample of N(0, Q), to each member in place."""
@@ -148,10 +153,10 @@ class Covariance:
         return costs
 
     def _scaled(self, x: Array) -> Array:
-        return x * self._scale.astype(_precision(x))
+        return x * self._scale.astype(precision_of(x))
 
     def _correlate(self, x: Array, power: float) -> Array:
-        return self._waves.mixer(_precision(x)).power(x, power) if self._waves else x
+        return self._waves.mixer(precision_of(x)).power(x, power) if self._waves else x
 
     def _require_inverse(self) -> None:
         if not self.invertible:
@@ -161,14 +166,19 @@ class Covariance:
             )
 
 
-def _precision(x: Array) -> np.dtype:
+def precision_of(x: Array) -> np.dtype:
     return np.result_type(x.dtype, np.float32)
+
+
+def checked_variance(variance: float | Sequence[float] | Array) -> Array:
+    values = np.array(variance, float)
+    if not np.all(np.isfinite(values) & (values >= 0)):
+        raise InputError("A variance must be a finite number, 0 or more.")
+    return values
 
 
 def _shaped(variance: Array, grid: Grid, white: bool) -> Array:
     """The variance as an array that broadcasts against a state."""
-    if not np.all(np.isfinite(variance) & (variance >= 0)):
-        raise InputError("A variance must be a finite number, 0 or more.")
     if variance.size == 1:
         return variance.reshape(())
     if grid.fields and variance.shape == (len(grid.fields),):

@@ -8,13 +8,14 @@ import numpy as np
 
 from hpcda.numerics import rows
 from hpcda.numerics.correlation import Correlation
-from hpcda.numerics.covariance import Covariance
 from hpcda.numerics.grid import Grid
 from hpcda.numerics.random import Draw
 from hpcda.numerics.solvers import Solver
 from hpcda.observations.errors import Errors, Term
 from hpcda.observations.gain import Gain, make_gain
 from hpcda.observations.network import Network
+from hpcda.space.covariance import covariance_on
+from hpcda.space.rectangle import as_space
 from hpcda.types import Array
 
 
@@ -26,14 +27,27 @@ class ErrorField:
     """
 
     def __init__(
-        self, grid: Grid, correlation: Correlation, length: float, nugget: float, solver: Solver
+        self,
+        grid: Grid,
+        correlation: Correlation,
+        length: float | str,
+        nugget: float,
+        solver: Solver,
     ) -> None:
-        self.covariance = Covariance(grid, 1 - nugget, correlation, length)
+        self._space = space = as_space(grid)
+        self.covariance = covariance_on(
+            space, 1 - nugget, correlation, length, "observations.length"
+        )
         self.nugget, self._solver = nugget, solver
         self._gain: Gain | None = None
 
     def errors(self, std: Array, network: Network) -> "CorrelatedErrors":
-        nearest = Network(network.grid, np.floor(network.places + 0.5), network.field)
+        if self._space.packed:  # the nearest point may be absent
+            heaviest = network.weights.argmax(axis=1)[:, None]
+            stencil = np.take_along_axis(network.indices, heaviest, 1), np.ones(heaviest.shape)
+            nearest = Network(network.grid, network.places, network.field, stencil)
+        else:
+            nearest = Network(network.grid, np.floor(network.places + 0.5), network.field)
         return CorrelatedErrors(std, source=self, network=nearest)
 
     def inverse(self, network: Network) -> Gain:

@@ -158,7 +158,8 @@ def make_gain(
     if route == "fft" and not circulant:
         raise InputError(
             "solver.route = 'fft' needs a regular lattice of equal errors on a periodic grid, with "
-            "one noise variance and no observation missing. Use solver.route = 'auto'."
+            "one noise variance, no observation missing, and no template, absent cell or noise on "
+            "the sphere. Use solver.route = 'auto'."
         )
     if route == "cholesky" and count > FORCED_CHOLESKY_LIMIT:
         raise InputError(

@@ -1,61 +1,165 @@
 """Covariances of model noise and of starting perturbations, on any space."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
 from hpcda.errors import InputError
+from hpcda.numerics import rows
 from hpcda.numerics.correlation import Correlation
-from hpcda.numerics.covariance import Covariance
-from hpcda.numerics.grid import Grid
+from hpcda.numerics.covariance import BLOCK, Covariance, checked_variance, precision_of
 from hpcda.numerics.random import Draw
+from hpcda.space.lengths import Length, length_of
+from hpcda.space.metric import require_ground
+from hpcda.space.roots import Root, root_for
 from hpcda.space.state import Space
 from hpcda.types import Array
 
 
 def covariance_on(
-    space: Space, variance: Array, correlation: Correlation = "none", length: float | str = 0.0
+    space: Space,
+    variance: Array | float,
+    correlation: Correlation = "none",
+    length: float | str = 0.0,
+    key: str = "noise.length",
 ) -> Covariance:
-    """`variance` is one number, or one for each variable. `length` is a setting's value."""
-    variance = np.array(variance, float)
-    if not space.packed:
-        return Covariance(space, variance, correlation, float(length))
+    """`variance` is one number, or one for each variable. `length` is the setting `key`."""
+    variances, reach = checked_variance(variance), Length(0.0, False)
     if correlation != "none":
-        raise InputError("noise.correlation needs a model with a `shape` and no absent cells.")
-    if variance.size == 1:
-        return Covariance(space, variance)
-    if len(space.variables) == 1 and space.rectangle:  # perhaps one for each point of a line
-        by_point = Covariance(space.rectangle, variance).variance
+        reach = length_of(length, key)
+        if not reach.value > 0 and space.points > 1:
+            raise InputError(f"{key} must be above 0 for a {correlation} correlation.")
+    if reach.ground:
+        require_ground(space, f"{key} = {length!r}")
+        if step := _even_spacing(space):
+            reach = Length(reach.value / step, False)
+    if not (space.packed or reach.ground):
+        return Covariance(space, variances, correlation, reach.value)
+    if variances.size == 1 or variances.shape == (len(space.variables),):
+        return SpaceCovariance(space, variances, correlation, reach)
+    if space.rectangle:  # it refuses all but one variance for each point of a line
+        by_point = Covariance(space.rectangle, variances, correlation, reach.value).variance
         return Covariance(space, space.variables[0].pack(by_point[None])[0])
-    if variance.shape != (len(space.variables),):
-        raise InputError(
-            f"noise.variance or ensemble.std has {variance.size} values: give one number, or one "
-            f"for each variable ({', '.join(space.names)})."
-        )
-    return ByVariable(space, variance)
+    raise InputError(
+        f"noise.variance or ensemble.std has {variances.size} values: give one number, or one for "
+        f"each variable ({', '.join(space.names)})."
+    )
 
 
-class ByVariable(Covariance):
-    """White noise with one variance for each variable."""
+def _even_spacing(space: Space) -> float | None:
+    """The metres between the points of a `shape` model, if they are alike along all its axes."""
+    surface = space.surfaces[0]
+    if not space.rectangle or surface.sphere or space.variables[0].vertical:
+        return None
+    assert surface.east is not None and surface.north is not None
+    steps = np.abs(np.concatenate([np.diff(one.ravel()) for one in (surface.east, surface.north)]))
+    return float(steps.mean()) if len(steps) and np.ptp(steps) < 1e-4 * steps.mean() else None
 
-    def __init__(self, space: Space, variances: Array) -> None:
-        self.grid, self.white, self._variances = space, True, variances
-        self._space = space
-        self._parts = [
-            (Covariance(Grid((one.size,), (False,)), variance), part)
-            for (one, part), variance in zip(space.parts(), variances, strict=True)
-        ]
+
+class SpaceCovariance(Covariance):
+    """Q = L Lᵀ, in which each variable has a variance and a `Root` of its own.
+
+    L has `width` columns, and none for a variable without noise. Only white noise is
+    `invertible`, and then on the variables that have any, which must include all that are analysed.
+    """
+
+    def __init__(
+        self, space: Space, variances: Array, correlation: Correlation, length: Length
+    ) -> None:
+        self.grid = self.space = space
+        self.correlation, self.white = correlation, correlation == "none"
+        self.variances = np.broadcast_to(variances.ravel(), len(space.variables))
+        self.roots = [root_for(space, one, correlation, length) for one in space.variables]
 
     @cached_property
     def variance(self) -> Array:  # type: ignore[override]
-        return np.repeat(self._variances, np.diff(self._space.offsets))
-
-    def add(self, states: Array, draw: Draw) -> None:
-        for number, (noise, part) in enumerate(self._parts):
-            if noise.variance:
-                own = Draw(draw.streams, f"{draw.purpose} {number}", draw.step, draw.ids)
-                noise.add(states[:, part], own)
+        if np.ptp(self.variances) == 0:
+            return np.array(self.variances[0])
+        if self.space.packed:
+            return np.repeat(self.variances, np.diff(self.space.offsets))
+        return self.variances.reshape(-1, *(1 for _ in self.space.shape))
 
     @cached_property
-    def _layout(self) -> tuple[int, int, int]:  # type: ignore[override]
-        return 1, 1, self.grid.points
+    def invertible(self) -> bool:
+        analysed = [one.analysed for one in self.space.variables]
+        return self.white and bool(np.all(self.variances[analysed] > 0))
+
+    @cached_property
+    def spectrum(self) -> None:
+        return None
+
+    @cached_property
+    def width(self) -> int:
+        return sum(root.width for root, *_ in self._blocks)
+
+    def apply(self, x: Array) -> Array:
+        out = np.empty(x.shape, precision_of(x))
+        for some in self._batches(len(x)):
+            out[some] = self.root(self.root_transpose(x[some])).reshape(out[some].shape)
+        return out
+
+    def root(self, z: Array) -> Array:
+        out = np.zeros((len(z), *self.space.state_shape), precision_of(z))
+        for some in self._batches(len(z)):
+            self._move(out[some], rows.flatten(z[some]))
+        return out
+
+    def root_transpose(self, v: Array) -> Array:
+        """Lᵀv, `(k, width)`."""
+        return self._contracted(v, 1)
+
+    def whiten(self, u: Array) -> Array:
+        self._require_inverse()
+        return self._contracted(u, -1)
+
+    def _perturb(
+        self,
+        states: Array,
+        direction: Array | None,
+        draw: Draw,
+        through_q: bool,
+        shaping: Array | None = None,
+    ) -> Array:
+        work, costs = np.ascontiguousarray(states), np.zeros(len(states))
+        for some in self._batches(len(work)) if self.width else ():
+            xi = draw.part(some).normal(self.width)
+            if direction is not None:
+                z = self._contracted(direction[some], 1 if through_q else -1)
+                costs[some] = rows.dot(z, z / 2 + xi)
+                xi += z
+            self._move(work[some], xi)
+        if work is not states:
+            states[...] = work
+        return costs
+
+    def _move(self, states: Array, z: Array) -> None:
+        """Add Lz to contiguous `states`."""
+        flat = rows.flatten(states)
+        for root, std, cells, numbers in self._blocks:
+            flat[:, cells] += std * root.expand(z[:, numbers])
+
+    def _contracted(self, v: Array, power: int) -> Array:
+        """Each variable's Bᵀv, times a `power` of its standard deviation."""
+        out = np.empty((len(v), self.width), precision_of(v))
+        for some in self._batches(len(v)):
+            flat = rows.flatten(v[some])
+            for root, std, cells, numbers in self._blocks:
+                out[some, numbers] = std**power * root.contract(flat[:, cells])
+        return out
+
+    def _batches(self, members: int) -> Iterator[slice]:
+        count = max(BLOCK // max(self.width, self.space.state_size), 1)
+        return (slice(first, first + count) for first in range(0, members, count))
+
+    @cached_property
+    def _blocks(self) -> list[tuple[Root, float, slice, slice]]:
+        """Each noisy variable's root and standard deviation, and its rows and columns of L."""
+        blocks, first = [], 0
+        for root, variance, (_, cells) in zip(
+            self.roots, self.variances.tolist(), self.space.parts(), strict=True
+        ):
+            if variance:
+                blocks.append((root, variance**0.5, cells, slice(first, first + root.width)))
+                first += root.width
+        return blocks

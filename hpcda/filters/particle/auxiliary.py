@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from hpcda.errors import InputError
-from hpcda.filters.particle.base import ParticleFilter
+from hpcda.filters.particle.base import ParticleFilter, own_model
 from hpcda.filters.window import Dynamics, Window
+from hpcda.models.base import Model
 from hpcda.observations.errors import Errors
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.types import Array, Fraction
@@ -31,10 +32,10 @@ class Auxiliary(ParticleFilter):
 
     def check(self, dynamics: Dynamics, size: int, longest_window: int) -> None:
         try:
-            shape = tuple(self._cheaper(dynamics).model.shape)
+            cheaper = self._cheaper(dynamics).model
         except InputError as error:
             raise InputError(f"filter.first_stage: {error}") from None
-        if shape != dynamics.grid.state_shape:
+        if _shapes(cheaper, dynamics) != _shapes(dynamics.model, dynamics):
             raise InputError("filter.first_stage may not change the model's shape.")
 
     def memory(self, size: int, local: int, variables: int, observations: int) -> int:
@@ -82,3 +83,10 @@ class Auxiliary(ParticleFilter):
         model = variant()
         clock = replace(dynamics.clock, dt=model.dt)
         return replace(dynamics, model=model, variant=variant, clock=clock, _cache={})
+
+
+def _shapes(model: Model, dynamics: Dynamics) -> object:
+    own = own_model(model)
+    if dynamics.space.rectangle:
+        return tuple(own.shape)
+    return {name: array.shape for name, array in own.template.items()}

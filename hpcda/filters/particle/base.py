@@ -4,11 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcda.errors import InputError
 from hpcda.filters.base import Filter
 from hpcda.filters.particle.jitter import resample_with_jitter
-from hpcda.filters.window import Window
+from hpcda.filters.window import Dynamics, Window
+from hpcda.models.adapter import Adapted
+from hpcda.models.base import Model
 from hpcda.numerics.resampling import RESAMPLERS, Resampler
 from hpcda.parallel.ensemble import Ensemble
+from hpcda.space.variable import Variable
 from hpcda.types import Fraction, IntArray, NonNegative
 
 
@@ -16,6 +20,28 @@ def weigh(ensemble: Ensemble, window: Window) -> None:
     """w ← w·p(y | x)."""
     with ensemble.comm.timer("weights"):
         ensemble.reweight(window.observations.log_likelihood(ensemble.states))
+
+
+def own_model(model: Model) -> Model:
+    """The model as the user wrote it."""
+    return model.inner if isinstance(model, Adapted) else model
+
+
+def noise_by_variable(dynamics: Dynamics) -> list[tuple[Variable, float]]:
+    """Each variable, and the variance of its noise."""
+    space, variance = dynamics.space, dynamics.noise.variance if dynamics.noise else 0.0
+    firsts = np.broadcast_to(variance, space.state_shape).flat[space.offsets[:-1]]
+    return list(zip(space.variables, firsts.tolist(), strict=True))
+
+
+def refuse_carried_noise(dynamics: Dynamics, name: str) -> None:
+    """For a filter that steers the noise, which would change a carried variable that had any."""
+    for variable, variance in noise_by_variable(dynamics) if dynamics.space.carries else ():
+        if variance and not variable.analysed:
+            raise InputError(
+                f"filter '{name}' steers the model's noise, so '{variable.name}' may have none, as "
+                "it is not analysed. Make its noise.variance 0, or use the filter 'sir'."
+            )
 
 
 @dataclass(kw_only=True)

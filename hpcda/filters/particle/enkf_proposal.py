@@ -16,12 +16,16 @@ from hpcda.filters.kalman.ensemble_gain import (
     require_few,
     require_small,
 )
-from hpcda.filters.particle.base import ParticleFilter
+from hpcda.filters.particle.base import ParticleFilter, refuse_carried_noise
 from hpcda.filters.window import Dynamics, Window
 from hpcda.numerics import rows
+from hpcda.numerics.covariance import Covariance
 from hpcda.observations.observations import Observations
 from hpcda.parallel.ensemble import Ensemble
+from hpcda.space.covariance import SpaceCovariance
 from hpcda.space.lengths import Radius
+from hpcda.space.state import Space
+from hpcda.types import Array
 
 
 @dataclass(kw_only=True)
@@ -42,7 +46,9 @@ class EnKFProposal(ParticleFilter):
 
     def check(self, dynamics: Dynamics, size: int, longest_window: int) -> None:
         require_small(dynamics.grid, "filter 'enkf-proposal'", "the filter 'enkf' or 'iewpf'")
-        if dynamics.noise and not dynamics.noise.invertible:
+        refuse_carried_noise(dynamics, "enkf-proposal")
+        tapering(dynamics, size, self.radius)
+        if dynamics.noise and not _has_density(dynamics.noise, dynamics.space):
             raise InputError(
                 "filter 'enkf-proposal' needs an invertible noise covariance, and this one is "
                 "singular. The filter 'optimal' takes any."
@@ -66,24 +72,48 @@ class EnKFProposal(ParticleFilter):
             return super().analyse(ensemble, window)
         observations, grid = window.observations, ensemble.grid
         network, errors = observations.network, observations.errors.scaled(self.error_scale)
-        unit, forecast = np.eye(grid.state_size), rows.flatten(ensemble.states)
-        noise = rows.flatten(window.noise.apply(unit.reshape(-1, *grid.state_shape)))
+        forecast, moved = rows.flatten(ensemble.states), _analysed(ensemble.space)
+        unit, noise = np.eye(grid.state_size), _dense(window.noise)
 
         metric = tapering(window.dynamics, ensemble.size, self.radius)
         gain = ensemble_gain(ensemble, forecast, replace(observations, errors=errors), metric)
         seen = network.sample(noise).T
         total = gain.total + network.sample(seen)
         require_digits(total, errors)
-        transposed = np.linalg.solve(total, gain.cross + seen)
+        transposed = np.linalg.solve(total, gain.cross + seen)[:, moved]
+        noise = noise[moved][:, moved]
 
         # (5.23) and (5.24): μ = f + Kd, and Σ = (I − KH)Q(I − KH)ᵀ + KRKᵀ.
         pull = rows.multiply(observations.innovations(ensemble.states), transposed)
-        rest = unit - network.sample(unit) @ transposed
+        rest = unit[moved][:, moved] - network.sample(unit[moved]) @ transposed
         covariance = rest.T @ noise @ rest + errors.apply(transposed.T) @ transposed
-        xi = window.draw("proposal", ensemble.ids).normal(grid.state_size)
+        xi = window.draw("proposal", ensemble.ids).normal(len(noise))
         move = pull + rows.multiply(xi, np.linalg.cholesky(covariance).T)
-        ensemble.states += move.reshape(ensemble.states.shape)
+        increments = np.zeros(forecast.shape)
+        increments[:, moved] = move
+        ensemble.states += increments.reshape(ensemble.states.shape)
 
         log_proposal = log_gaussian(move - pull, covariance)
         log_factors = observations.log_likelihood(ensemble.states) + log_gaussian(move, noise)
         ensemble.reweight(log_factors - log_proposal)
+
+
+def _analysed(space: Space) -> Array | slice:
+    """The cells that the proposal moves."""
+    if not space.carries:
+        return slice(None)
+    return np.repeat([one.analysed for one in space.variables], np.diff(space.offsets))
+
+
+def _dense(noise: Covariance) -> Array:
+    grid = noise.grid
+    return rows.flatten(noise.apply(np.eye(grid.state_size).reshape(-1, *grid.state_shape)))
+
+
+def _has_density(noise: Covariance, space: Space) -> bool:
+    """Whether Q has an inverse on the analysed cells."""
+    if noise.invertible or not (space.carries or isinstance(noise, SpaceCovariance)):
+        return noise.invertible
+    matrix = _dense(noise)[_analysed(space)][:, _analysed(space)]
+    std = np.sqrt(matrix.diagonal())
+    return bool(std.all() and np.linalg.eigvalsh(matrix / std / std[:, None])[0] > 1e-9)

@@ -61,7 +61,7 @@ class EWPF(EqualWeights):
 
     def _mixture(self, window: Window, ids: IntArray) -> tuple[Array, Array]:
         """(5.58): a step from (1 − γ)U(−a, a) + γN(0, a²), and ln q up to a constant."""
-        size, share = window.dynamics.grid.state_size, self.mixture_share
+        size, share = window.noise.width, self.mixture_share
         units = 2 * window.draw("mixture uniform", ids).uniform(size) - 1
         tail = window.draw("mixture choice", ids).uniform(1)[:, 0] < share
         units[tail] = window.draw("mixture tail", ids[tail]).normal(size)

@@ -97,7 +97,7 @@ def solve_log_alpha(gamma: Array, gap: Array, size: int, upper: Array) -> Array:
 
 def _width(window: Window) -> int:
     """The length of z. A single variable gets a partner without noise, to leave room for ν ⟂ ξ."""
-    return max(window.dynamics.grid.state_size, 2)
+    return max(window.noise.width, 2)
 
 
 def _whitened(window: Window, vectors: Array) -> Array:
@@ -108,8 +108,7 @@ def _whitened(window: Window, vectors: Array) -> Array:
 
 def _move(window: Window, z: Array) -> Array:
     """Q^½z."""
-    grid = window.dynamics.grid
-    return window.noise.root(z[:, : grid.state_size].reshape(len(z), *grid.state_shape))
+    return window.noise.root(z[:, : window.noise.width])
 
 
 def _observed(window: Window, z: Array) -> Array:

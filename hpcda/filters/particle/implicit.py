@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcda.errors import InputError
-from hpcda.filters.particle.base import ParticleFilter
+from hpcda.filters.particle.base import ParticleFilter, own_model, refuse_carried_noise
 from hpcda.filters.particle.optimal import optimal_last_step
 from hpcda.filters.window import Dynamics, Window
 from hpcda.models.adapter import takes_members
@@ -39,7 +39,15 @@ class Implicit(ParticleFilter):
     needs_noise = True
 
     def check(self, dynamics: Dynamics, size: int, longest_window: int) -> None:
-        if longest_window > 1 and takes_members(getattr(dynamics.model, "inner", dynamics.model)):
+        refuse_carried_noise(dynamics, "implicit")
+        model = own_model(dynamics.model)
+        if longest_window > 1 and dynamics.space.carries:
+            raise InputError(
+                f"filter 'implicit' chooses a new path across windows of {longest_window} steps, "
+                "which would change the variables that are not analysed. Observe at every step, "
+                "or use the filter 'optimal' or 'iewpf'."
+            )
+        if longest_window > 1 and takes_members(model):
             raise InputError(
                 "filter 'implicit' runs many trial paths of each member, so it cannot serve a "
                 "`step` that takes `members`. Use the filter 'optimal' or 'iewpf'."
@@ -47,7 +55,7 @@ class Implicit(ParticleFilter):
         if longest_window > 1 and not provides(dynamics.model, "adjoint"):
             raise InputError(
                 f"filter 'implicit' needs the model's adjoint for windows of {longest_window} "
-                f"steps, and {type(dynamics.model).__name__} has none. Observe at every step, or "
+                f"steps, and {type(model).__name__} has none. Observe at every step, or "
                 "use the filter 'optimal' or 'iewpf'."
             )
 
@@ -55,7 +63,7 @@ class Implicit(ParticleFilter):
         self, dynamics: Dynamics, size: int, steps: int, observations: Observations
     ) -> None:
         if steps > 1 and not dynamics.estimated:  # else it takes one particle at a time
-            _jacobian_size(len(observations), steps, dynamics.grid.state_size)
+            _jacobian_size(len(observations), steps, _widest(dynamics))
 
     def memory(self, size: int, local: int, variables: int, observations: int) -> int:
         jacobians = min(max(_BATCH, 50 * variables * observations), JACOBIAN_LIMIT)
@@ -72,7 +80,7 @@ class Implicit(ParticleFilter):
         if window.steps == 1:
             return optimal_last_step(ensemble, window)
         dynamics, origins = window.dynamics, ensemble.carried.pop("origin")
-        sizes = len(window.observations), window.steps, dynamics.grid.state_size
+        sizes = len(window.observations), window.steps, _widest(dynamics)
         count = 1 if dynamics.estimated else max(_BATCH // _jacobian_size(*sizes), 1)
         log_factors = np.empty(len(origins))
         for first in range(0, len(origins), count):
@@ -103,7 +111,7 @@ class Implicit(ParticleFilter):
     def _minimise(self, paths: "Paths", origins: Array) -> tuple[Array, Array]:
         """μ and G there, by Gauss–Newton steps. Each particle halves and stops on its own."""
         observations = paths.window.observations
-        z = np.zeros((len(origins), paths.window.steps * origins[0].size))
+        z = np.zeros((len(origins), paths.window.steps * paths.window.noise.width))
         path, cost = paths.run(origins, z)
         jacobian, active = paths.jacobian(path), np.arange(len(z))
         for _ in range(self.iterations):
@@ -140,7 +148,7 @@ class Paths:
     def run(self, origins: Array, z: Array) -> tuple[Array, Array]:
         """The states, `(steps + 1, k, *shape)`, and F, for z of `(k, steps × n)`."""
         path = np.empty((len(self.times) + 1, *origins.shape))
-        path[0], noise = origins, z.reshape(len(z), len(self.times), *origins.shape[1:])
+        path[0], noise = origins, z.reshape(len(z), len(self.times), self.window.noise.width)
         for step in range(len(self.times)):
             path[step + 1] = path[step]
             self._step(path[step + 1], self.window.start + step)
@@ -156,9 +164,9 @@ class Paths:
         """G, `(k, m, steps × n)`, by one adjoint run for each observation."""
         members, count = path.shape[1], len(self.errors)
         cotangents = self.window.observations.network.spread(np.tile(np.eye(count), (members, 1)))
-        out = np.empty((members * count, len(self.times), *path.shape[2:]))
+        out = np.empty((members * count, len(self.times), self.window.noise.width))
         for step in reversed(range(len(self.times))):
-            out[:, step] = self.window.noise.root_transpose(cotangents)
+            out[:, step] = rows.flatten(self.window.noise.root_transpose(cotangents))
             if step:
                 states = path[step].repeat(count, axis=0)
                 cotangents = self.model.adjoint(states, cotangents, self.times[step])
@@ -178,6 +186,11 @@ class Paths:
 
 def _times(jacobian: Array, vectors: Array) -> Array:
     return (jacobian @ vectors[..., None])[..., 0]
+
+
+def _widest(dynamics: Dynamics) -> int:
+    """The numbers in a state, or in one step's z if those are more."""
+    return max(dynamics.grid.state_size, dynamics.noise.width if dynamics.noise else 0)
 
 
 def _jacobian_size(count: int, steps: int, variables: int) -> int:

@@ -17,15 +17,16 @@ def resample_with_jitter(
 ) -> None:
     """Resample, and add N(0, h²C) to every copy of a duplicated particle.
 
-    h = `jitter`·N^(−1/(n+4)), and C is the weighted covariance of the n variables and
-    parameters before resampling, divided by 1 − Σw² to remove its bias.
+    h = `jitter`·N^(−1/(n+4)), and C is the weighted covariance of the n analysed variables
+    and parameters before resampling, divided by 1 − Σw² to remove its bias.
     """
     size, values = ensemble.size, ensemble.augmented()
     width = values.shape[1]
     weights, unbias = ensemble.weights.values, 1 - 1 / ensemble.weights.effective_size
     if unbias < 1e-10:  # one particle has all the weight, so the weighted covariance is lost
         weights, unbias = np.full(size, 1 / size), 1.0
-    bandwidth = jitter * size ** (-1 / (width + 4)) / np.sqrt(unbias)
+    carried = sum(one.size for one in ensemble.space.variables if not one.analysed)
+    bandwidth = jitter * size ** (-1 / (width - carried + 4)) / np.sqrt(unbias)
     duplicated = np.bincount(ancestors)[ancestors] > 1
 
     if width <= min(size, _WIDEST):

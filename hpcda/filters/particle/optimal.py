@@ -15,7 +15,7 @@ from hpcda.filters.kalman.ensemble_gain import (
     require_few,
     require_small,
 )
-from hpcda.filters.particle.base import ParticleFilter
+from hpcda.filters.particle.base import ParticleFilter, refuse_carried_noise
 from hpcda.filters.window import Dynamics, Window
 from hpcda.numerics import rows
 from hpcda.observations.observations import Observations
@@ -38,6 +38,7 @@ class Optimal(ParticleFilter):
     needs_noise = True
 
     def check(self, dynamics: Dynamics, size: int, longest_window: int) -> None:
+        refuse_carried_noise(dynamics, "optimal")
         if self.span == "window":
             require_small(dynamics.grid, "filter.span = 'window'", "filter.span = 'last-step'")
             if size < 2:

@@ -8,7 +8,7 @@ import numpy as np
 from annotated_types import Le
 
 from hpcda.errors import InputError
-from hpcda.filters.particle.base import ParticleFilter
+from hpcda.filters.particle.base import ParticleFilter, own_model
 from hpcda.filters.window import Dynamics, Window
 from hpcda.models.langevin import Langevin
 from hpcda.parallel.ensemble import Ensemble
@@ -45,10 +45,15 @@ class Pointwise(ParticleFilter):
     smallest_ensemble = 2
 
     def check(self, dynamics: Dynamics, size: int, longest_window: int) -> None:
-        if not isinstance(dynamics.model, Langevin):
+        if not isinstance(own_model(dynamics.model), Langevin):
             raise InputError(
                 "filter 'pointwise' needs model.name = 'langevin'. See the preset "
                 "turbulence-pointwise."
+            )
+        if dynamics.space.packed or dynamics.space.carries:
+            raise InputError(
+                "filter 'pointwise' draws all four fields afresh, so none may be masked or have "
+                "analyse = false."
             )
         if dynamics.estimated:
             raise InputError(

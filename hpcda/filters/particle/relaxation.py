@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from hpcda.errors import InputError
-from hpcda.filters.particle.base import ParticleFilter
+from hpcda.filters.particle.base import ParticleFilter, refuse_carried_noise
 from hpcda.filters.window import Dynamics, Window
 from hpcda.numerics.covariance import Covariance
 from hpcda.observations.network import Network
@@ -31,10 +31,11 @@ class Relaxation(ParticleFilter):
     looks_ahead = True
 
     def check(self, dynamics: Dynamics, size: int, longest_window: int) -> None:
+        refuse_carried_noise(dynamics, type(self).__name__.lower())
         if self.pull == "direct" and dynamics.noise and not dynamics.noise.invertible:
             raise InputError(
                 "filter.pull = 'direct' needs an invertible noise covariance, and this one is "
-                "singular. Use filter.pull = 'gain'."
+                "singular, or has no inverse at hand. Use filter.pull = 'gain'."
             )
 
     def forecast(self, ensemble: Ensemble, window: Window) -> None:
