@@ -40,6 +40,7 @@ def actions(schedule: Schedule) -> dict[int, list[str]]:
                 "barrier": "barrier",
                 "allreduce": f"allreduce {max(round(step.size / 8), 1)} 0 0",
                 "allgather": f"allgather {share} {share} 6 6",
+                "alltoall": f"alltoall {share + 4} {share + 4} 6 6",
                 "bcast": f"bcast {step.size:.0f} {ranks - 1} 6",
             }[step.operation]
             for rank in range(ranks):

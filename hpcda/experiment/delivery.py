@@ -85,6 +85,7 @@ class Courier:
             fates = batch.records.fate[batch.records.fate <= int(Fate.EVALUATED)]
             used = len(fates) - int(np.count_nonzero(fates))
             if comm.size == 1:
+                comm.note("deliver", 0, (whole, fates, batch.truth is not None))
                 truth = None if batch.truth is None else batch.truth.flatten()
                 facts = len(whole), used, whole.network.on_points, truth
                 return Delivery(batch.step, whole, fates, whole, *facts, batch, fates)
@@ -112,6 +113,7 @@ class Courier:
 
     def collect(self, *columns: Array) -> tuple[Array, ...]:
         """Columns for this rank's own observations -> for all of them, on the holder alone."""
+        self.comm.note("collect", len(columns) * columns[0].nbytes)
         if self.comm.size == 1:
             return columns
         with self.comm.timer("transposes"):
@@ -131,6 +133,7 @@ class Courier:
             fates[flags & (fates == Fate.USED)] = Fate.OUTLIER
         used = None if fates is None else int(np.count_nonzero(fates == Fate.USED))
         delivery.used = self.comm.announce(used, self.holder) or 0
+        self.comm.note("reject", delivery.fates.nbytes)
         if self.comm.size > 1:
             (delivery.fates,) = self._send(None if fates is None else (fates,))
 

@@ -69,6 +69,7 @@ class Network:
 
         It may be a view: do not write to it.
         """
+        tile.comm.note("halo", tile.values[members].nbytes, self)
         if tile.comm.size == 1:
             return self.sample(tile.values[members])
         return tile.interpolate(self.halo(tile), self.weights, members)

@@ -27,6 +27,17 @@ def _pieces(array: Array) -> list[Array]:
     return [flat[start : start + length] for start in range(0, len(flat), length)]
 
 
+def payload(value: Any) -> int:
+    """The bytes of the numbers and text in a Python object, without their packing."""
+    if isinstance(value, Mapping):
+        return sum(map(payload, value.items()))
+    if isinstance(value, tuple | list):
+        return sum(map(payload, value))
+    if isinstance(value, str | bytes):
+        return len(value)
+    return 0 if value is None else getattr(value, "nbytes", 8)
+
+
 class Communicator:
     """An MPI communicator that counts its time and traffic. Every method is collective."""
 
@@ -124,27 +135,43 @@ class Communicator:
 
     def gather(self, value: Value) -> list[Value]:
         """Each rank's small Python object, on every rank."""
+        self._count(payload(value) * (self.size - 1), self.size > 1)
         return self.mpi.allgather(value)
 
     def deal(self, values: list[Value]) -> list[Value]:
         """Give `values[r]`, a small Python object, to rank r; return what each rank gave here."""
-        return self.mpi.alltoall(values) if self.size > 1 else values
+        if self.size == 1:
+            return values
+        self._count(payload(values) - payload(values[self.rank]), True)
+        return self.mpi.alltoall(values)
 
     def scatter(self, parcels: list[Value] | None, source: int) -> Value:
         """Give rank r `parcels[r]`, a Python object that only the `source` has."""
-        return parcels[0] if parcels and self.size == 1 else self.mpi.scatter(parcels, source)
+        if parcels and self.size == 1:
+            return parcels[0]
+        for rank, parcel in enumerate(parcels or ()):
+            self._count(payload(parcel), rank != source)
+        return self.mpi.scatter(parcels, source)
 
     def gather_on(self, value: Value, target: int) -> list[Value]:
         """Each rank's Python object, on the `target`; an empty list elsewhere."""
-        return [value] if self.size == 1 else self.mpi.gather(value, target) or []
+        if self.size == 1:
+            return [value]
+        self._count(payload(value), self.rank != target)
+        return self.mpi.gather(value, target) or []
 
     def announce(self, value: Value, source: int) -> Value:
         """The `source`'s Python object, on every rank."""
-        return value if self.size == 1 else self.mpi.bcast(value, source)
+        self.note("announce", 0, value)
+        if self.size == 1:
+            return value
+        self._count(payload(value), self.rank == source)
+        return self.mpi.bcast(value, source)
 
     @contextmanager
     def together(self) -> Iterator[None]:
         """Run a block without collectives; if it fails on any rank, fail alike on all."""
+        self.note("allreduce", 1)
         if self.size == 1:
             yield
             return
@@ -153,6 +180,7 @@ class Communicator:
             yield
         except HpcdaError as error:
             failure = error
+        self._count(1, True)
         if self.mpi.allreduce(failure is not None, MPI.LOR):
             raise next(error for error in self.gather(failure) if error is not None)
 

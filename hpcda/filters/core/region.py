@@ -260,6 +260,7 @@ def localised(
     A smoother's states are older than the observations, which are then of the tile `observed`.
     """
     near, observations = neighbourhood_of(tile, window, reach), window.observations
+    tile.comm.note("near", 0, (observations.network, reach))
     sampled = np.array(near.network.sample_tile(observed or tile).T, order="C")
     if len(near.wanted) < len(observations):
         values, errors = observations.values[near.wanted], observations.errors[near.wanted]

@@ -28,6 +28,8 @@ class Network:
         scattered = depth * self.latency + whole * (ranks - 1) / ranks
         if operation == "allgather":
             return scattered
+        if operation == "alltoall":  # the lengths by Bruck's algorithm, and then the contents
+            return scattered + depth * (self.latency + 2 * ranks / self.bandwidth)
         return min(depth * (self.latency + whole), 2 * scattered)
 
 
@@ -52,9 +54,7 @@ def project(schedule: Schedule, network: Network) -> dict[str, Any]:
         if isinstance(step, Collective):
             critical.update({"collectives": network.collective(step.operation, step.size, ranks)})
             # As `Communicator` counts them.
-            posts = {"allreduce": 1, "allgather": 1, "bcast": 1 / ranks}.get(step.operation, 0) * (
-                ranks > 1
-            )
+            posts = {"barrier": 0, "bcast": 1 / ranks}.get(step.operation, 1) * (ranks > 1)
             sent += (
                 posts * step.size * ((ranks - 1) / ranks if step.operation == "allgather" else 1)
             )

@@ -2,16 +2,24 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from time import perf_counter
 
 import numpy as np
 
+from hpcda.filters.core.region import Reach
 from hpcda.numerics.resampling import systematic
 from hpcda.numerics.weights import normalise
+from hpcda.observations.network import Network
+from hpcda.observations.observations import Observations
+from hpcda.parallel.communicator import payload
 from hpcda.parallel.layout import even_bounds, even_owners
 from hpcda.parallel.migration import plan
+from hpcda.studies.scaling.tiles import Tiles
 from hpcda.studies.scaling.trace import Event, Trace
 from hpcda.types import Array, IntArray
+
+_HEAD = 48  # bytes: the six numbers that announce a batch
 
 
 @dataclass
@@ -24,6 +32,8 @@ class Work:
 
 @dataclass
 class Collective:
+    """`size` is in bytes: the whole array's, or for an "alltoall" what a rank sends on average."""
+
     operation: str
     size: float
 
@@ -63,7 +73,7 @@ class Messages:
     targets: IntArray
     sizes: Array
     ranks: int
-    name = "migration"
+    name: str = "migration"
 
     def loads(self) -> tuple[Array, Array, Array, Array]:
         def total(ranks: IntArray, sizes: Array | None) -> Array:
@@ -87,7 +97,7 @@ Step = Work | Collective | AllToAll | Messages
 class Schedule:
     """The traced cycles on `ranks` ranks, with an ensemble `growth` times as large.
 
-    Work on particles grows as N, an analysis of transposed blocks as N², and a larger ensemble
+    Work on particles grows as N, an analysis of tiles or blocks as N², and a larger ensemble
     resamples as the traced one did.
     """
 
@@ -101,6 +111,22 @@ class Schedule:
         self._reduced = False  # whether this cycle's weights have been combined
         none = np.zeros(0, np.int64)
         self._routes = Messages(none, none, none, ranks)
+        self._tiled = False  # whether statistics are being taken on the tiles
+        self._network: Network | None = None
+        self._holder = 0
+        #: The neighbourhoods of the local analysis under way, and whether they are yet to be read.
+        self._near: tuple[Network, Reach] | None = None
+        self._unsampled = False
+        for event in trace.warm_up:
+            if event.operation == "plan":
+                self._plan(event.detail)
+            elif event.operation == "deliver":
+                self._network = event.detail[0].network
+
+    @cached_property
+    def _tiles(self) -> Tiles:
+        assert self.trace.space is not None
+        return Tiles(self.trace.space, self.ranks)
 
     def __iter__(self) -> Iterator[Step]:
         for event in self.trace.events:
@@ -120,6 +146,8 @@ class Schedule:
             return "analysis", self._columns * self.growth**2
         if self._columns is not None and phase == "diagnostics":
             return "diagnostics", self._columns * self.growth
+        if self._tiled and phase == "diagnostics":
+            return "diagnostics", self._tiles.shares * self.growth
         if phase in ("diagnostics", "io"):
             return "repeated work", everyone
         if phase == "weights" and self._reduced:
@@ -134,11 +162,29 @@ class Schedule:
             self._columns = columns if operation == "to_block" else None
             pair = (self._particles * size, columns)
             yield AllToAll(*(pair if operation == "to_block" else pair[::-1]))
+        elif operation in ("to_tile", "from_tile"):
+            there, pair = operation == "to_tile", (self._particles * size, self._tiles.shares)
+            self._columns = pair[1] if there and self.trace.reach else None
+            self._tiled, self._near = True, None
+            yield AllToAll(*(pair if there else pair[::-1]))
+        elif operation == "near":
+            self._near, self._unsampled, self._columns = event.detail, True, self._tiles.shares
+        elif operation == "halo":
+            yield from self._halo(event.detail, size)
         elif operation == "fetch":
-            own = np.ones(self.ranks) if self._columns is None else self._columns
-            yield AllToAll(
-                self._particles * size, np.minimum(own + self.trace.halo, 1) * np.sign(own)
-            )
+            yield from self._fetch(size)
+        elif operation == "deliver":
+            yield from self._deliver(*event.detail)
+        elif operation == "reject":
+            self._tiled = True
+            yield self._send(size)
+        elif operation == "collect":
+            assert self._network is not None
+            self._tiled = False  # the holder goes on alone
+            others, holder, sizes = self._with_holder(self._tiles.counts(self._network, None), size)
+            yield Messages(others, holder, sizes, self.ranks, "observations")
+        elif operation == "announce":
+            yield Collective("bcast", payload(event.detail))
         elif operation == "plan":
             yield self._plan(event.detail)
         elif operation == "migrate":
@@ -151,6 +197,7 @@ class Schedule:
             by_member = (
                 operation == "allreduce"
                 and event.seconds["weights"] + event.seconds["analysis"] > 0
+                and not self._near
             )
             self._reduced = by_member or (self._reduced and operation != "barrier")
             if operation == "allgather":
@@ -158,6 +205,55 @@ class Schedule:
             yield Collective(operation, size * (self.growth if by_member else 1))
             if by_member and self.growth > 1:
                 yield self._weigh()
+
+    def _deliver(self, observations: Observations, fates: Array, twin: bool) -> Iterator[Step]:
+        """As `Courier.deliver` does. A network is only sent if it is new."""
+        network, known = observations.network, self._network
+        self._network, self._holder = network, (self.ranks - 1) * twin
+        self._tiled, self._columns = False, None
+        yield Collective("bcast", _HEAD)
+        if known is None or not known.same_as(network):
+            yield self._send(
+                payload((network.places, network.field, network.indices, network.weights))
+            )
+        yield self._send(payload((observations.values, observations.errors.std, fates)))
+        if twin:
+            truth = 8 * self._tiles.tiling.space.state_size * np.eye(1, self.ranks, self._holder)[0]
+            yield AllToAll(truth, self._tiles.shares)
+
+    def _send(self, size: int) -> Step:
+        """The holder's columns of `size` bytes in all, to the ranks that need each row."""
+        if not self.trace.reach:
+            return Collective("bcast", size)
+        assert self._network is not None
+        rows = self._tiles.delivered(self._network, self.trace.reach)
+        others, holder, sizes = self._with_holder(rows, size)
+        return Messages(holder, others, sizes, self.ranks, "observations")
+
+    def _with_holder(self, rows: IntArray, size: int) -> tuple[IntArray, IntArray, Array]:
+        """The other ranks, the holder as often, and the bytes of their `rows` of those columns."""
+        others = np.delete(np.arange(self.ranks), self._holder)
+        sizes = rows[others] * size / max(len(self._network or ()), 1)
+        return others, np.full_like(others, self._holder), sizes
+
+    def _halo(self, network: Network, size: int) -> Iterator[Step]:
+        """As `Tile.interpolate` does, for members of `size` bytes in all."""
+        near = self._near if self._near and self._unsampled else (network, None)
+        sources, targets, cells = self._tiles.halos(*near)
+        self._unsampled = False
+        yield Collective("alltoall", 8 * cells.sum() / self.ranks)
+        cell = size * self.growth / self._tiles.tiling.space.state_size
+        yield Messages(sources, targets, cells * cell, self.ranks, "halos")
+
+    def _fetch(self, size: int) -> Iterator[Step]:
+        """Each rank asks those with members for some columns of a table of `size` bytes."""
+        own = np.ones(self.ranks) if self._columns is None else self._columns
+        shares = np.minimum(own + self.trace.halo, 1) * np.sign(own)
+        if self._near:
+            shares = self._tiles.counts(*self._near) / max(len(self._near[0]), 1)
+        asked = np.count_nonzero(self._particles) - np.sign(self._particles)
+        yield Collective("alltoall", (asked * shares).mean() * size / self.trace.members)
+        yield AllToAll(self._particles * size, shares)
 
     def _weigh(self) -> Work:
         """What every rank does with the weights of the larger ensemble, timed at that size."""

@@ -1,6 +1,7 @@
 """What a few cycles do on one rank: every operation between ranks, and the work between them."""
 
 import contextlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from time import perf_counter
 from typing import Any, NamedTuple
@@ -10,9 +11,11 @@ import numpy as np
 from hpcda.experiment.assembly import assemble
 from hpcda.experiment.driver import prepare
 from hpcda.experiment.session import Session
+from hpcda.filters.core.region import Reach
 from hpcda.parallel.communicator import Communicator, connect
 from hpcda.process import one_thread
 from hpcda.settings.tables import Experiment
+from hpcda.space.state import Space
 from hpcda.studies.sweep import quiet
 from hpcda.timing import PHASES, Timer
 
@@ -34,10 +37,15 @@ class Trace:
     events: list[Event]
     cycles: int
     members: int
-    #: The share of the grid beyond its own in which a rank needs the observations.
+    #: The share of a table beyond its own that a rank fetches, where no neighbourhood says.
     halo: float
     #: Seconds that this package takes to post one message.
     overhead: float
+    space: Space | None = None
+    #: Of a filter that works on tiles. Any other gets all the observations on every rank.
+    reach: Reach | None = None
+    #: The first cycle's events. They settle where the members are, and which network is known.
+    warm_up: Sequence[Event] = ()
 
 
 class _Stopwatch(Timer):
@@ -81,11 +89,18 @@ def record(experiment: Experiment) -> Trace:
         session = Session(system, source, comm, None)
         session.begin(start)
         session.advance(after_cycle)
-    first = marks[0][0] if len(marks) > 1 else 0
-    radius = getattr(system.filter, "radius", None)
-    halo = 4 * radius / system.dynamics.grid.shape[0] if radius else 1.0
-    members = system.settings.ensemble.size
-    return Trace(comm.events[first:], max(len(marks) - 1, 1), members, halo, _overhead(comm))
+    first, last = marks[0][0] if len(marks) > 1 else 0, marks[-1][0]
+    members, dynamics = system.settings.ensemble.size, system.dynamics
+    return Trace(
+        comm.events[first:last],
+        max(len(marks) - 1, 1),
+        members,
+        halo=1.0,
+        overhead=_overhead(comm),
+        space=dynamics.space,
+        reach=system.filter.reach(dynamics, members) if system.filter.on_tiles else None,
+        warm_up=comm.events[:first],
+    )
 
 
 def _overhead(comm: Communicator, count: int = 200) -> float:
