@@ -9,7 +9,10 @@ import h5py
 import numpy as np
 
 from hpcda.errors import InputError
-from hpcda.files.results import Header, describe, open_raw, time_attributes, time_value
+from hpcda.files.fields import FieldWriter
+from hpcda.files.header import Header, describe, time_attributes, time_value
+from hpcda.files.naming import naming_of
+from hpcda.files.results import open_raw
 from hpcda.files.transaction import creating
 from hpcda.files.writing import replacing
 from hpcda.numerics.grid import Grid
@@ -19,10 +22,14 @@ from hpcda.parallel.ensemble import Ensemble
 from hpcda.parallel.layout import Layout, even_bounds
 from hpcda.parallel.redistribution import from_tile
 from hpcda.parallel.tile import tiling_for
+from hpcda.space.rectangle import as_space
+from hpcda.space.state import Space
+from hpcda.space.variable import Variable
 from hpcda.types import Array
 
 _BATCH = 2**22  # numbers
 _LONG_NAMES = {
+    "ensemble": "members",
     "mean": "ensemble mean",
     "spread": "ensemble standard deviation",
     "weights": "weights of the members",
@@ -39,19 +46,16 @@ def write_ensemble(
     std: Array,
 ) -> None:
     """Collective. `steps` gives the step of `time`, and of any other time to be named."""
-    comm, shape = ensemble.comm, ensemble.grid.state_shape
+    comm = ensemble.comm
     tiling = tiling_for(ensemble.space, comm)
     moments = np.empty((2 * comm.is_root, tiling.space.state_size))
     from_tile(tiling, Layout(comm, np.zeros(2, int)), np.stack([mean, std]), moments)
-    mean, std = moments if comm.is_root else np.zeros((2, *shape))
-    arrays = {
-        "mean": (_axes(header), mean.reshape(shape), header.units),
-        "spread": (_axes(header), std.reshape(shape), header.units),
-        "weights": (("member",), ensemble.weights.values, "1"),
+    arrays: dict[str, tuple[tuple[str, ...], Array]] = {
+        "weights": (("member",), ensemble.weights.values)
     }
     if header.parameters:
         values = ensemble.collect(ensemble.parameters)
-        arrays["parameter_values"] = (("member", "parameter"), values, "1")
+        arrays["parameter_values"] = (("member", "parameter"), values)
     batches = _on_root(ensemble)
     with comm.together():
         try:
@@ -62,9 +66,14 @@ def write_ensemble(
                     h5py.File(stream, "w", track_order=True) as raw,
                 ):
                     _lay_out(raw, header, steps, arrays, ensemble.states.dtype)
+                    fields = FieldWriter(
+                        header.space, lambda kind, one, _: raw[_name(header.space, kind, one)]
+                    )
+                    for kind, values in zip(("mean", "spread"), moments, strict=True):
+                        fields.write(kind, (), values, None)
                     for first, states in batches:
                         stream.check()
-                        raw["ensemble"][first : first + len(states)] = states
+                        fields.write("ensemble", (first,), states, None)
                         raw["checksum"][first : first + len(states)] = _checksums(states)
         finally:
             for _ in batches:  # the others send, and a root that failed must still receive
@@ -77,9 +86,11 @@ def read_ensemble(path: Path, comm: Communicator, grid: Grid, size: int) -> Ense
     mine = slice(bounds[comm.rank], bounds[comm.rank + 1])
     with comm.together(), open_raw(path) as file:
         try:
-            if file["ensemble"].shape != (size, *grid.state_shape):
-                raise InputError(f"{path} is another experiment's.")
-            states, weights = file["ensemble"][mine], file["weights"][...]
+            naming = naming_of(space := as_space(grid))
+            for one in space.variables:
+                if file[naming.members(one)].shape != (size, *naming.axes_of(one).values()):
+                    raise InputError(f"{path} is another experiment's.")
+            states, weights = _read_members(file, space, mine), file["weights"][...]
             # Release 0.1.0 wrote no checksums.
             checksums = file["checksum"][...] if "checksum" in file else np.zeros(0)
             if len(checksums) and not np.array_equal(checksums[mine], _checksums(states)):
@@ -94,8 +105,22 @@ def read_ensemble(path: Path, comm: Communicator, grid: Grid, size: int) -> Ense
     return ensemble
 
 
-def _axes(header: Header) -> tuple[str, ...]:
-    return tuple(header.axes_of(header.space.variables[0]))
+def _name(space: Space, kind: str, variable: Variable) -> str:
+    naming = naming_of(space)
+    return naming.members(variable) if kind == "ensemble" else naming.field(kind, variable)
+
+
+def _read_members(file: h5py.File, space: Space, members: slice) -> Array:
+    """Some members as the ensemble holds them. Absent cells are read for one at a time."""
+    if not space.packed:
+        return file["ensemble"][members]
+    datasets = [file[_name(space, "ensemble", one)] for one in space.variables]
+    states = np.empty((members.stop - members.start, space.state_size), datasets[0].dtype)
+    for number, (variable, part) in enumerate(space.parts()):
+        field = (number,) if space.rectangle and space.names else ()
+        for state, member in zip(states, range(members.start, members.stop), strict=True):
+            state[part] = variable.pack(np.asarray(datasets[number][(member, *field)])[None])[0]
+    return states
 
 
 def _checksums(states: Array) -> Array:
@@ -106,7 +131,7 @@ def _lay_out(
     raw: h5py.File,
     header: Header,
     steps: Mapping[str, int],
-    arrays: Mapping[str, tuple[tuple[str, ...], Array, str]],
+    arrays: Mapping[str, tuple[tuple[str, ...], Array]],
     precision: np.dtype,
 ) -> None:
     with h5netcdf.File(raw, "w") as file:
@@ -116,13 +141,21 @@ def _lay_out(
         for name, step in steps.items():
             time = file.create_variable(name, (), float, data=time_value(header.clock, step))
             time.attrs.update(time_attributes(header) | {"standard_name": name})
-        members = file.create_variable("ensemble", ("member", *_axes(header)), precision)
-        members.attrs.update(long_name="members", units=header.units, coordinates=" ".join(steps))
+        space = header.space
+        for variable in space.variables[: 1 if space.rectangle else None]:
+            for kind, dtype in (("ensemble", precision), ("mean", float), ("spread", float)):
+                axes = ("member",) * (kind == "ensemble") + tuple(header.naming.axes_of(variable))
+                fill = np.dtype(dtype).type(np.nan) if space.packed else None
+                array = file.create_variable(
+                    _name(space, kind, variable), axes, dtype, fillvalue=fill
+                )
+                times = steps if kind == "ensemble" or not space.rectangle else ()
+                array.attrs.update(header.attributes(_LONG_NAMES[kind], variable, *times))
         checksum = file.create_variable("checksum", ("member",), np.int64)
         checksum.attrs["long_name"] = "CRC-32 of each member's values"
-        for name, (axes, values, units) in arrays.items():
-            variable = file.create_variable(name, axes, data=values)
-            variable.attrs.update(long_name=_LONG_NAMES[name], units=units)
+        for name, (axes, values) in arrays.items():
+            array = file.create_variable(name, axes, data=values)
+            array.attrs.update(long_name=_LONG_NAMES[name], units="1")
 
 
 def _on_root(ensemble: Ensemble) -> Iterator[tuple[int, Array]]:

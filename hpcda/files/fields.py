@@ -1,5 +1,6 @@
 """Puts a state's cells in their places in a file's arrays. Absent cells stay NaN."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -9,6 +10,8 @@ from hpcda.space.state import Space
 from hpcda.space.tiles import expand
 from hpcda.space.variable import Variable
 from hpcda.types import Array, IntArray
+
+_SLAB = 2**20  # the most numbers that are held of a file's array
 
 
 class _Box(NamedTuple):
@@ -35,43 +38,61 @@ class FieldWriter:
         self, name: str, start: tuple[int, ...], values: Array, runs: IntArray | None
     ) -> None:
         """`values` has an axis for each of the indices `start`, and then the cells in `runs`."""
-        leading = values.shape[: len(start)]
-        values = values.reshape(*leading, -1)
-        rows = tuple(
-            slice(first, first + count) for first, count in zip(start, leading, strict=True)
-        )
+        values = values.reshape(*values.shape[: len(start)], -1)
         runs = np.array([[0, self._space.state_size]]) if runs is None else runs
         if self._runs is None or not np.array_equal(runs, self._runs):
             self._runs, self._boxes = runs, list(self._plan(runs))
         for number, variable, cells, sides, inside in self._boxes:
             dataset = self._dataset(name, variable, values.dtype)
             field = (number,) if self._space.rectangle and self._space.names else ()
-            where = (*rows, *field, *sides)
-            if inside is None:
-                block = values[..., cells].reshape(*leading, *(s.stop - s.start for s in sides))
-            else:
-                block = np.array(dataset[where])
-                block.reshape(*leading, -1)[..., inside] = values[..., cells]
-            dataset[where] = block
+            shape = [side.stop - side.start for side in sides]
+            for rows in _slabs(values.shape[:-1], max(_SLAB // math.prod(shape), 1)):
+                part = values[(*rows, cells)]
+                moved = (slice(i + r.start, i + r.stop) for i, r in zip(start, rows, strict=True))
+                where = (*moved, *field, *sides)
+                if inside is None:
+                    block = part.reshape((*part.shape[:-1], *shape))
+                else:
+                    block = np.array(dataset[where])
+                    block.reshape(*part.shape[:-1], -1)[..., inside] = part
+                dataset[where] = block
 
     def _plan(self, runs: IntArray) -> Iterator[_Box]:
-        whole = runs[:, 1].sum() == self._space.state_size
-        cells = np.zeros(0, np.int64) if whole else expand(runs)
-        offsets = self._space.offsets if whole else np.searchsorted(cells, self._space.offsets)
+        """A box round the cells in each slab of each variable."""
+        cells = expand(runs)
+        offsets = np.searchsorted(cells, self._space.offsets)
         for number, (variable, part) in enumerate(self._space.parts(offsets)):
-            if whole:
-                inside = None if variable.present is None else np.flatnonzero(variable.present)
-                yield _Box(
-                    number, variable, part, tuple(slice(0, n) for n in variable.shape), inside
-                )
-            elif part.stop > part.start:
-                elements = variable.elements(cells[part] - self._space.offsets[number])
-                sides, inside, size = [], np.zeros(len(elements), np.int64), 1
-                for dim in variable.dims:
-                    along = variable.along(dim, elements)
-                    low, high = int(along.min()), int(along.max()) + 1
-                    sides.append(slice(low, high))
-                    inside, size = inside * (high - low) + along - low, size * (high - low)
-                yield _Box(
-                    number, variable, part, tuple(sides), None if size == len(inside) else inside
-                )
+            elements = variable.elements(cells[part] - self._space.offsets[number])
+            first = low = 0
+            for slab in _slabs(variable.shape, _SLAB):
+                size = math.prod(side.stop - side.start for side in slab)
+                first += size
+                high = int(np.searchsorted(elements, first))
+                mine = slice(part.start + low, part.start + high)
+                if high - low == size:
+                    yield _Box(number, variable, mine, slab, None)
+                elif high > low:
+                    yield _Box(number, variable, mine, *_round(variable, elements[low:high]))
+                low = high
+
+
+def _slabs(shape: tuple[int, ...], most: int) -> Iterator[tuple[slice, ...]]:
+    """Boxes of consecutive elements that cover an array in order, with at `most` so many each."""
+    if math.prod(shape) <= most:
+        yield tuple(slice(0, size) for size in shape)
+        return
+    step = max(most // math.prod(shape[1:]), 1)
+    for first in range(0, shape[0], step):
+        for rest in _slabs(shape[1:], most):
+            yield (slice(first, min(first + step, shape[0])), *rest)
+
+
+def _round(variable: Variable, elements: IntArray) -> tuple[tuple[slice, ...], IntArray | None]:
+    """The `sides` and the `inside` of the smallest box that holds some elements."""
+    sides, inside, size = [], np.zeros(len(elements), np.int64), 1
+    for dim in variable.dims:
+        along = variable.along(dim, elements)
+        low, high = int(along.min()), int(along.max()) + 1
+        sides.append(slice(low, high))
+        inside, size = inside * (high - low) + along - low, size * (high - low)
+    return tuple(sides), None if size == len(inside) else inside.astype(np.int32)

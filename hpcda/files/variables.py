@@ -5,6 +5,8 @@ from typing import NamedTuple
 from hpcda.timing import PHASES
 
 STATE = "state"  # stands for the state's axes, and for its units
+#: The scores that each named variable has too, as in "rmse_temp".
+BY_VARIABLE = ("rmse", "spread", "crps")
 
 
 class Variable(NamedTuple):

@@ -1,0 +1,133 @@
+"""A template's coordinates as a file gets them: its own values, with metadata that CF accepts."""
+
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpcda.numerics.axes import meaning_of, vertical_meaning
+from hpcda.space.surface import Surface
+from hpcda.space.variable import Coordinate, Variable, Vertical
+from hpcda.types import Array
+from hpcda.units import compass_point, measures
+
+#: Any other attribute may name a variable that the file lacks, or describe another encoding.
+_KEPT = ("long_name", "units", "comment")
+_GEOGRAPHIC = {
+    "e": {"standard_name": "longitude", "units": "degrees_east"},
+    "n": {"standard_name": "latitude", "units": "degrees_north"},
+}
+_DIRECTIONS = {"depth": "down", "height": "up", "altitude": "up", "pressure": "down"}
+_LENGTHS = {1.0: "m", 1000.0: "km"}
+
+
+class Placed(NamedTuple):
+    """A variable's `coordinates`, and the names of those that say where it lies."""
+
+    coordinates: dict[str, Coordinate]
+    east: str | None
+    north: str | None
+
+
+def placed(variable: Variable, layered: bool) -> Placed:
+    """`layered` says whether any variable on the same surface has levels."""
+    surface, found = variable.surface, dict[str, Coordinate]()
+    own = {name: one for name, one in variable.coordinates.items() if _is_place(one)}
+    names: list[str | None] = []
+    for values, axis in ((surface.east, "X"), (surface.north, "Y")):
+        name = None
+        if values is not None:
+            name, coordinate = _horizontal(own, surface, values, axis, found)
+            if name is not None:
+                found[name] = coordinate
+        names.append(name)
+    if vertical := variable.vertical:
+        given = own[vertical.name].attributes if vertical.name in own else {}
+        values = own[vertical.name].values if vertical.name in own else vertical.values
+        if np.ndim(values) != 1:
+            values = vertical.values
+        found[vertical.name] = Coordinate((vertical.dim,), values, _vertical(vertical, given))
+    # The places come first, since some programs take the first longitude that is listed.
+    for name, (dims, values, given) in own.items():
+        geographic = _GEOGRAPHIC.get(compass_point(str(given.get("units", ""))), {})
+        found.setdefault(name, Coordinate(dims, values, _plain(name, given) | geographic))
+    _mark_axes(found, surface, names, layered)
+    return Placed(found, *names)
+
+
+def _is_place(coordinate: Coordinate) -> bool:
+    """Numbers, and no time: the template's own is not that of any result."""
+    units = str(coordinate.attributes.get("units", ""))
+    return np.asarray(coordinate.values).dtype.kind in "iuf" and " since " not in units
+
+
+def _plain(name: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    kept = {key: given[key] for key in _KEPT if isinstance(given.get(key), str) and given[key]}
+    return {"long_name": name} | kept
+
+
+def _horizontal(
+    own: Mapping[str, Coordinate],
+    surface: Surface,
+    values: Array,
+    axis: str,
+    used: Mapping[str, Coordinate],
+) -> tuple[str | None, Coordinate]:
+    """The template's coordinate that holds these places, or else a new one, such as in degrees."""
+    dims = tuple(dim for dim, size in zip(surface.dims, values.shape, strict=False) if size > 1)
+    values = values.squeeze()
+    if surface.sphere:
+        known = _GEOGRAPHIC["e" if axis == "X" else "n"]
+    else:
+        known = {"units": _LENGTHS.get(surface.metres or 0, f"{surface.metres or 1:g} m")}
+        known = known | {"standard_name": f"projection_{axis.lower()}_coordinate"}
+        known = known if surface.metres else {}
+    for name, (its_dims, its_values, given) in own.items():
+        long = [dim for dim, size in zip(its_dims, np.shape(its_values), strict=True) if size > 1]
+        if name not in used and set(long) == set(dims) and set(its_dims) <= set(surface.dims):
+            its = np.squeeze(its_values).transpose([long.index(dim) for dim in dims])
+            gaps = (its - values + 180) % 360 - 180 if surface.sphere else its - values
+            if not (np.abs(gaps) > 1e-4).any():
+                return name, Coordinate(its_dims, its_values, _plain(name, given) | known)
+    name = {"X": "lon", "Y": "lat"}[axis] if surface.sphere else axis.lower()
+    name = f"{name}_of_{'_'.join(surface.dims)}"
+    return name if dims else None, Coordinate(dims, values, {"long_name": name} | known)
+
+
+def _vertical(vertical: Vertical, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Which way is up is only stated where the template's attributes or names tell it."""
+    attributes = _plain(vertical.name, given)
+    attributes["units"] = units = attributes.get("units", vertical.units or "1")
+    words = f"{given.get('standard_name', '')} {vertical.name} {attributes['long_name']}".lower()
+    named = re.search("depth|height|altitude", words)
+    meaning = named[0] if named else meaning_of(vertical.name)
+    if vertical_meaning(vertical.name, units) == "pressure":
+        meaning = "pressure"
+    positive = str(given.get("positive", "")).lower()
+    if positive not in ("up", "down"):
+        below = measures(units) == "length" and vertical.values.max() <= 0
+        positive = "up" if below else _DIRECTIONS.get(meaning, "")
+    if measures(units) == "length" and positive and positive == _DIRECTIONS.get(meaning):
+        attributes["standard_name"] = meaning
+    elif measures(units) == "pressure" and "_pressure" in str(given.get("standard_name")):
+        attributes["standard_name"] = given["standard_name"]
+    if positive:
+        attributes |= {"positive": positive} | (
+            {"axis": "Z"} if vertical.name == vertical.dim else {}
+        )
+    return attributes
+
+
+def _mark_axes(
+    found: dict[str, Coordinate], surface: Surface, names: list[str | None], layered: bool
+) -> None:
+    """Say which dimensions are X and Y. CF lets no other kind of dimension follow the levels."""
+    axes = {name: axis for name, axis in zip(names, "XY", strict=True) if name in surface.dims}
+    if layered and not axes:
+        axes = dict(zip(reversed(surface.dims), "XY", strict=False))
+    for dim, size in zip(surface.dims, surface.shape, strict=True):
+        if dim in axes:
+            index = {"long_name": f"index along {dim}", "units": "1"}
+            one = found.get(dim, Coordinate((dim,), np.arange(size, dtype=np.int32), index))
+            found[dim] = one._replace(attributes={**one.attributes, "axis": axes[dim]})
