@@ -12,6 +12,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
+from urllib.parse import quote, unquote
 
 import numpy as np
 
@@ -42,7 +43,9 @@ class Parts:
 
     def save(self, journal: Journal, cycles: int, comm: Communicator) -> None:
         """Write and check what each rank's journal holds, which ends when `cycles` are done."""
-        arrays = {" ".join(map(str, (p.name, *p.start))): p.values for p in journal.held()}
+        arrays = {
+            " ".join(map(str, (quote(p.name, safe=""), *p.start))): p.values for p in journal.held()
+        }
         if arrays and journal.runs is not None:
             arrays[_RUNS] = journal.runs
         writers, mine = int(comm.sum(np.array([float(bool(arrays))]))[0]), {}
@@ -92,7 +95,9 @@ class Parts:
             runs = arrays.pop(_RUNS, None)
             for label, values in arrays.items():
                 name, *start = label.split(" ")
-                yield Piece(name, tuple(map(int, start)), values, runs if is_tiled(name) else None)
+                yield Piece(
+                    unquote(name), tuple(map(int, start)), values, runs if is_tiled(name) else None
+                )
 
     def remove(self) -> None:
         """Remove every part. The folder stays, since other hosts may remember it."""

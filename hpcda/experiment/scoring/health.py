@@ -52,7 +52,7 @@ class Health:
     def _watch_spread(self, numbers: Mapping[str, float], size: int, cycle: int) -> None:
         # Where one particle has all the weight, the others may still differ from it.
         alike = numbers["spread"] == 0 and numbers["ess"] > size / 2
-        alike = alike or numbers.get("spread_ratio", 1.0) < _NEGLIGIBLE
+        alike = alike or numbers.get("widest_spread", 1.0) < _NEGLIGIBLE
         self.counts["no spread"] = count = self.counts.get("no spread", 0) + 1 if alike else 0
         if count >= _STILL:
             text = _NO_SPREAD.format(cycles=count)

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from hpcda.experiment.scoring.verification import BY_VARIABLE
+from hpcda.files.variables import BY_VARIABLE
 
 _AVERAGED = ("rmse", "forecast_rmse", "spread", "crps", "ess", "max_weight")
 _COUNTED = (

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hpcda.experiment.scoring.scores import MOST_BINS, Statistics
+from hpcda.files.variables import BY_VARIABLE
 from hpcda.numerics import exact
 from hpcda.numerics.jit import kernel
 from hpcda.observations.observations import Observations
@@ -17,12 +18,10 @@ from hpcda.parallel.tile import Tile
 from hpcda.types import Array, IntArray
 
 #: Numbers that only the running totals and the warnings need.
-FOR_TOTALS = ("truth_mean", "truth_square", "squared_error", "verified", "spread_ratio")
+FOR_TOTALS = ("truth_mean", "truth_square", "squared_error", "verified", "widest_spread")
 
 #: What `state_scores` gives, in the order of its sums. The first three are roots of means.
 _SCORES = ("spread", "rmse", "forecast_rmse", "crps", "truth_mean", "truth_square")
-#: Those that are also given for each variable, as in "rmse_temp".
-BY_VARIABLE = ("rmse", "spread", "crps")
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _USED, _EVALUATED, _OUTLIER = int(Fate.USED), int(Fate.EVALUATED), int(Fate.OUTLIER)
 
@@ -88,7 +87,7 @@ def against_observations(
         "verified": verified,
     }
     return (
-        numbers | {"innovation_ratio": ratio, "spread_ratio": math.sqrt(widest)}
+        numbers | {"innovation_ratio": ratio, "widest_spread": math.sqrt(widest)}
         if count
         else numbers
     )
