@@ -6,16 +6,19 @@ from typing import Any
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
 
 from hpcda.observations.records import Fate
 from hpcda.report import drawing
+from hpcda.report.charts import Chart, chart_of, coordinate, is_mapped
 from hpcda.report.drawing import BLUE, GREY, INK, ORANGE, Picture
 from hpcda.report.runs import Run
-from hpcda.report.states import coordinate, label_axis
+from hpcda.report.states import draw_cells, label_axis
 from hpcda.types import Array
 
 _BLOCK = 2**20  # rows read at a time
 _MOST_MARKS = 5000
+_MOST_MAPS = 6
 _BINS = np.linspace(-5, 5, 41)
 _STAGES = {"forecast": ORANGE, "analysis": BLUE}
 _FATES = {
@@ -96,8 +99,13 @@ class Departures:
             "covers every cycle.",
             figure,
         )
-        if len(self.run.shape) > 1 and min(self.run.shape[-2:]) > 1:
-            yield _places(self.run)
+        run, fields = self.run, np.flatnonzero(self.counts.any(axis=1)).tolist()
+        if not run.from_template:
+            if len(run.shape) > 1 and min(run.shape[-2:]) > 1:
+                yield _places(run, None)
+            return
+        mapped = [f for f in fields if is_mapped(run, f) and len(run.places_of(f)) == 2]
+        yield from (_places(run, field) for field in mapped[:_MOST_MAPS])
 
     def _draw_fates(self, panel: Axes) -> None:
         times = self.run.times[self.starts]
@@ -141,28 +149,45 @@ class Departures:
         panel.set_xlabel("standard deviations")
 
 
-def _places(run: Run) -> Picture:
-    """The last cycle that has observations, with those whose place is known."""
-    cycles = run.file["observation_cycle"][-_BLOCK:]
-    count = int(np.count_nonzero(cycles == cycles[-1]))
-    rows = slice(-count, None, -(-count // _MOST_MARKS))
-    place, fate = run.file["observation_place"][rows], run.file["observation_fate"][rows]
-    aspect = min(max(run.shape[-2] / run.shape[-1], 0.25), 1.3)
+def _places(run: Run, field: int | None) -> Picture:
+    """The last cycle that has observations of a `field`, or of any, where their place is known."""
+    names = ("cycle", "field", "place", "fate")
+    cycles, fields, place, fate = (run.file[f"observation_{name}"][-_BLOCK:] for name in names)
+    rows = np.flatnonzero((fields == field) | (field is None))
+    last = int(cycles[rows[-1] if len(rows) else -1])
+    rows = rows[cycles[rows] == last]
+    step = max(-(-len(rows) // _MOST_MARKS), 1)
+    place, fate, chart = place[rows[::step]], fate[rows[::step]], chart_of(run, field or 0)
+    aspect = min(max(chart.aspect, 0.25), 1.3)
     figure, (panel,) = drawing.panels(1, 1, min(9.5 * aspect, 4) + 0.8)
-    position = []
-    for axis, (name, values) in zip((-2, -1), list(run.axes.items())[-2:], strict=True):
-        values = coordinate(name, values)
-        position.append(np.interp(place[:, axis], np.arange(len(values)), values))
-        label_axis(panel.xaxis if axis == -1 else panel.yaxis, name)
+    level = run.state("analysis_mean", last, field or 0, *chart.points)
+    present = np.where(np.isfinite(chart.pixels(level)), 1.0, np.nan)
+    if np.isnan(present).any():
+        draw_cells(panel, chart.x, chart.y, present, {"cmap": ListedColormap(["white"])})
+    label_axis(panel.xaxis, chart.x_name)
+    label_axis(panel.yaxis, chart.y_name)
+    x, y = _on_chart(run, chart, place)
     for kind in (Fate.USED, Fate.EVALUATED, Fate.FLAGGED, Fate.OUTLIER):
         if (mine := fate == kind).any():
             name, colour = _FATES[kind]
             style: dict[str, Any] = {"color": colour, "label": name, "rasterized": len(fate) > 500}
             marker = "o" if kind <= Fate.EVALUATED else "x"
             size = 2 if len(fate) > 1000 else 5
-            panel.plot(position[1][mine], position[0][mine], marker, markersize=size, **style)
+            panel.plot(x[mine], y[mine], marker, markersize=size, **style)
     panel.set_box_aspect(aspect)
     panel.grid()
     drawing.legend(figure, panel)
-    thinning = f" One in {rows.step} is drawn." * (rows.step > 1)
-    return Picture("Observing network", f"At {run.moment(int(cycles[-1]))}.{thinning}", figure)
+    title = "Observing network" + ("" if field is None else f": {run.fields[field]}")
+    thinning = f" One in {step} is drawn." * (step > 1)
+    return Picture(title, f"At {run.moment(last)}.{thinning}", figure)
+
+
+def _on_chart(run: Run, chart: Chart, place: Array) -> tuple[Array, Array]:
+    """x and y of some places. Those on a model's `shape` count its grid points."""
+    if run.from_template:
+        return chart.across(place[:, 0]), place[:, 1]
+    y, x = (
+        np.interp(place[:, axis], np.arange(len(values)), coordinate(name, values))
+        for axis, (name, values) in zip((-2, -1), list(run.axes.items())[-2:], strict=True)
+    )
+    return x, y

@@ -12,6 +12,7 @@ import jinja2
 
 from hpcda.errors import InputError, RunError
 from hpcda.files.readers.options import FileOptions
+from hpcda.files.variables import BY_VARIABLE
 from hpcda.files.writing import write_atomically
 from hpcda.report import drawing, scores, states, system_figures
 from hpcda.report.drawing import Picture
@@ -63,6 +64,7 @@ def write_report(folders: Sequence[Path | str], out: Path | str | None = None) -
         page = _template().render(
             runs=[_facts(run) for run in runs],
             scores=_score_rows(runs),
+            by_variable=_variable_rows(runs),
             sections=_sections([run for run in runs if run.cycles]),
             **_settings(runs),
         )
@@ -125,7 +127,7 @@ def _counted(count: int, noun: str) -> str:
 def _facts(run: Run) -> dict[str, Any]:
     summary = run.summary
     filter_, model = (run.experiment[part]["name"] for part in ("filter", "model"))
-    sizes = [_counted(run.size, "variable")] if run.cycles else []
+    sizes = [_counted(run.size, "cell" if run.from_template else "variable")] if run.cycles else []
     sizes += [_counted(run.members, "member"), _counted(run.cycles, "cycle")]
     sizes += [_counted(summary["ranks"], "rank")] if "ranks" in summary else []
     sizes += [f"{_number('seconds', summary['seconds'])} s"] if "seconds" in summary else []
@@ -162,6 +164,20 @@ def _score_rows(runs: list[Run]) -> list[tuple[str, list[str]]]:
         for key, label in _SCORES.items()
         if any(key in run.summary for run in runs) and (key != "seconds" or len(runs) > 1)
     ]
+
+
+def _variable_rows(runs: list[Run]) -> list[list[str]]:
+    """A header, and a row of scores for each variable of each run. Empty if none has names."""
+    rows = []
+    for run in runs:
+        for name, found in run.summary.get("variables", {}).items() if run.cycles else ():
+            units = run.units_of(run.fields.index(name)) if name in run.fields else ""
+            label = drawing.with_units(printable(name), units)
+            numbers = [_number(score, found.get(score)) for score in BY_VARIABLE]
+            rows.append([label, *[run.name] * (len(runs) > 1), *numbers])
+    order = list(dict.fromkeys(row[0] for row in rows))
+    head = ["Variable", *["Run"] * (len(runs) > 1), *(_SCORES[score] for score in BY_VARIABLE)]
+    return [head, *sorted(rows, key=lambda row: order.index(row[0]))] if rows else []
 
 
 def _settings(runs: list[Run]) -> dict[str, list[tuple[str, list[str]]]]:

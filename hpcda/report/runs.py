@@ -31,6 +31,9 @@ class Run:
         self.file = open_raw(self.folder.results)
         self.experiment: dict[str, Any] = json.loads(self.file.attrs["experiment"])
         self.cycles = len(self.file["time"]) if "time" in self.file else 0
+        #: For a template, each variable's entry in `Naming.catalogue`.
+        self._catalogue: dict[str, Any] = json.loads(self.file.attrs.get("state_variables", "{}"))
+        self._entries = list(self._catalogue.values())
 
     def __enter__(self) -> "Run":
         return self
@@ -80,15 +83,66 @@ class Run:
             return f"{time.astype('datetime64[s]').item()} UTC".replace(":00 UTC", " UTC")
         return f"time {time:.8g}"
 
+    @property
+    def from_template(self) -> bool:
+        return bool(self._entries)
+
     @cached_property
     def fields(self) -> list[str]:
-        return self.labels("field")
+        """The variables' names. A `field` is an index into them."""
+        return list(map(printable, self._catalogue)) or self.labels("field")
+
+    def key(self, name: str, field: int) -> str:
+        """The file's name for a variable's "truth", "analysis_mean" and so on."""
+        return f"{name}_{self._entries[field]['suffix']}" if self._entries else name
+
+    def score_key(self, score: str, field: int) -> str:
+        """The file's name for a variable's own "rmse", "spread" or "crps"."""
+        return self.key(score, field) if self._entries else f"{score}_{self.fields[field]}"
+
+    def has(self, name: str) -> bool:
+        """Whether the variables have a "truth", a "smoothed_mean" and so on."""
+        return self.key(name, 0) in self
+
+    def units_of(self, field: int) -> str:
+        own = self.fields and self.score_key("spread", field) in self
+        return self.units(self.score_key("spread", field) if own else "analysis_mean")
+
+    def axes_of(self, field: int) -> dict[str, Array]:
+        """A variable's dimensions and their coordinates, or else indices."""
+        dataset = self.file[self.key("analysis_mean", field)]
+        axes = {}
+        for dim, size in list(zip(dataset.dims, dataset.shape, strict=True))[self._leading :]:
+            values = dim[0][...] if "long_name" in dim[0].attrs else np.arange(size)
+            axes[dim[0].name[1:]] = np.asarray(values, float)
+        return axes
+
+    def places_of(self, field: int) -> list[tuple[tuple[str, ...], Any]]:
+        """Of a template's variable, the dimensions and the unread values of east and of north."""
+        entry = self._entries[field] if self._entries else {}
+        names = [entry[role] for role in ("east", "north") if role in entry]
+        return [(self._dimensions(name), self.file[name]) for name in names]
+
+    def place_names(self, field: int) -> tuple[str, str]:
+        """Labels for those two."""
+        entry = self._entries[field]
+        if entry["sphere"]:
+            return "lon", "lat"
+        east, north = (f"{entry[k]} ({self.units(entry[k])})" for k in ("east", "north"))
+        return east.removesuffix(" ()"), north.removesuffix(" ()")
+
+    def level_name(self, field: int, dim: str, index: int) -> str:
+        """Such as "depth = 5 m"."""
+        name = self._entries[field].get("level", dim) if self._entries else dim
+        name = name if self._dimensions(name) == (dim,) else dim
+        if "long_name" not in self.file[name].attrs:
+            return f"index {index} of {printable(dim)}"
+        return f"{printable(name)} = {self.file[name][index]:.6g} {self.units(name)}".strip()
 
     @cached_property
     def axes(self) -> dict[str, Array]:
-        """The spatial axes' names and coordinates."""
-        dimensions = list(self.file["analysis_mean"].dims)[2 if self.fields else 1 :]
-        return {axis[0].name[1:]: np.asarray(axis[0][...], float) for axis in dimensions}
+        """The spatial axes' names and coordinates: for a template, its first variable's."""
+        return self.axes_of(0)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -96,10 +150,22 @@ class Run:
 
     @property
     def size(self) -> int:
+        if self._entries:
+            return sum(entry["cells"] for entry in self._entries)
         return math.prod(self.file["analysis_mean"].shape[1:])
 
     def state(self, name: str, cycles: int | slice, field: int, *points: int | slice) -> Array:
-        return np.asarray(self.file[name][cycles, *((field,) if self.fields else ()), *points])
+        dataset = self.file[self.key(name, field)]
+        return np.asarray(dataset[cycles, *(field,) * (self._leading - 1), *points])
+
+    @property
+    def _leading(self) -> int:
+        """How many axes come before a variable's own: time, and perhaps the field."""
+        return 2 if self.fields and not self._entries else 1
+
+    def _dimensions(self, name: str) -> tuple[str, ...]:
+        dataset = self.file[name]
+        return (name,) if dataset.is_scale else tuple(dim[0].name[1:] for dim in dataset.dims)
 
     def _read_summary(self) -> dict[str, Any]:
         try:

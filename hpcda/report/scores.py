@@ -13,6 +13,7 @@ from hpcda.timing import PHASES
 from hpcda.types import Array
 
 _MOST_PARAMETERS = 9
+_MOST_VARIABLES = 12
 _SMOOTHER_BUDGET = 2 * 10**7  # numbers read from each field
 
 #: A panel's title, and for each variable on it the label and colour that it has in a lone run.
@@ -43,14 +44,17 @@ def score_pictures(runs: Sequence[Run]) -> Iterator[Picture]:
     shading = " The shaded cycles are the burn-in." * (len(runs) == 1 and runs[0].burn_in > 0)
     note = shading + drawing.binning_note(*runs)
     twin = any("rmse" in run for run in runs)
+    differ = any(len(set(map(run.units_of, range(len(run.fields))))) > 1 for run in runs)
+    mixed = " These scores mix the variables' units: each one's own follow." * differ
     yield Picture(
         "Error and spread" if twin else "Spread and innovations",
         "A reliable ensemble's spread is near its error. "
         * twin
         + "The innovation ratio is the squared departure from the forecast over its expected "
-        f"value: well above 1, the filter is overconfident.{note}",
+        f"value: well above 1, the filter is overconfident.{mixed}{note}",
         _in_time(runs, _ALONE if len(runs) == 1 else _TOGETHER),
     )
+    yield from _by_variable(runs, note)
     if any(np.nanmin(run.series("ess")) < 0.999999 * run.members for run in runs):
         yield Picture(
             "Weights",
@@ -63,8 +67,55 @@ def score_pictures(runs: Sequence[Run]) -> Iterator[Picture]:
 def estimate_pictures(run: Run) -> Iterator[Picture]:
     if "parameter_mean" in run:
         yield _parameters(run)
-    if "smoothed_mean" in run:
+    if run.has("smoothed_mean"):
         yield _smoother(run)
+
+
+def _by_variable(runs: Sequence[Run], note: str) -> Iterator[Picture]:
+    """A panel for each variable: a lone run's scores, or each run's RMSE or else spread."""
+    scored = [run for run in runs if run.fields and run.score_key("spread", 0) in run]
+    names = list(dict.fromkeys(name for run in scored for name in run.fields))
+    if len(names) < 2:
+        return
+    alone, alike = len(runs) == 1, len({run.dated for run in runs}) == 1
+    twin = all(run.has("truth") for run in scored)
+    scores = {"rmse": ("analysis RMSE", RED)} if twin else {}
+    if alone or not twin:
+        scores |= {"spread": ("analysis spread", BLUE)} | (
+            {"crps": ("CRPS", GREEN)} if twin else {}
+        )
+    shown = names[:_MOST_VARIABLES]
+    columns = 2 if len(shown) in (2, 4) else 3
+    rows = -(-len(shown) // columns)
+    figure, axes = drawing.panels(rows, columns, 2.1 * rows + 0.5 + len(runs) // 4 * 0.2)
+    for panel, name in zip(axes, shown, strict=False):
+        for run in (run for run in scored if name in run.fields):
+            field, number = run.fields.index(name), runs.index(run)
+            for score, (label, colour) in scores.items():
+                times = run.times if alike else np.arange(1, run.cycles + 1)
+                style = {"label": label, "color": colour} if alone else _style_of(run, number)
+                drawing.curve(panel, times, run.series(run.score_key(score, field)), **style)
+            panel.set_title(drawing.with_units(drawing.shortened(name), run.units_of(field)))
+        drawing.size_axis(panel)
+        if alike:
+            drawing.time_axis(panel, max(runs, key=lambda run: run.cycles), burn_in=alone)
+        else:
+            panel.set_xlabel("cycle")
+    for unused in axes[len(shown) :]:
+        unused.set_visible(False)
+    drawing.legend(figure, *axes)
+    caption = "Each variable" if alone else f"The {next(iter(scores.values()))[0]} of each variable"
+    more = f" The first {len(shown)} are drawn." * (len(shown) < len(names))
+    yield Picture("Scores by variable", f"{caption}, in its own unit.{more}{note}", figure)
+
+
+def _style_of(run: Run, number: int) -> dict[str, str]:
+    """What tells one of several runs from the others."""
+    return {
+        "label": f" {drawing.shortened(run.name)}",
+        "color": COLOURS[number % len(COLOURS)],
+        "linestyle": ("-", "--", ":")[number // len(COLOURS) % 3],
+    }
 
 
 def _in_time(runs: Sequence[Run], plan: Plan) -> Figure:
@@ -86,9 +137,7 @@ def _in_time(runs: Sequence[Run], plan: Plan) -> Figure:
                         panel,
                         run.times if alike else np.arange(1, run.cycles + 1),
                         run.series(name) / (run.members if name == "ess" else 1),
-                        label=label if alone else f" {drawing.shortened(run.name)}",
-                        color=colour if alone else COLOURS[number % len(COLOURS)],
-                        linestyle=("-", "--", ":")[number // len(COLOURS) % 3],
+                        **({"label": label, "color": colour} if alone else _style_of(run, number)),
                         linewidth=1.1,
                     )
         present = [name for name in names if name in runs[0]]
@@ -118,7 +167,7 @@ def _rank_histograms(runs: Sequence[Run]) -> Picture:
         panel.bar(centres, shares, 0.88 / len(counts), color=COLOURS[number % len(COLOURS)])
         panel.axhline(1, color=INK, linewidth=0.8, linestyle="--")
         panel.set_title(drawing.shortened(run.name, 26) if len(runs) > 1 else "")
-        panel.set_xlabel("rank of the truth" if "truth" in run else "rank of the observations")
+        panel.set_xlabel("rank of the truth" if run.has("truth") else "rank of the observations")
         panel.set_xticks([0.05, 0.95], ["lowest", "highest"])
         panel.tick_params(axis="x", length=0)
         panel.set_ylim(0, max(1.5, 1.05 * shares.max()))
@@ -179,7 +228,7 @@ def _parameters(run: Run) -> Picture:
     rows = -(-len(names) // columns)
     figure, axes = drawing.panels(rows, columns, 2.2 * rows + 0.5)
     means, spreads = run.series("parameter_mean").T, run.series("parameter_spread").T
-    true = run.experiment["model"] | run.experiment.get("truth", {}) if "truth" in run else {}
+    true = run.experiment["model"] | run.experiment.get("truth", {}) if run.has("truth") else {}
     for panel, name, mean, spread in zip(axes, names, means, spreads, strict=False):
         low, high = drawing.binned(mean - 2 * spread), drawing.binned(mean + 2 * spread)
         panel.fill_between(
@@ -202,12 +251,21 @@ def _smoother(run: Run) -> Picture:
     cycles = slice(None, None, -(-run.cycles // count))
     times = run.times[cycles]
 
-    def size(values: Array) -> Array:
-        return np.sqrt(np.mean(values.reshape(len(times), -1) ** 2, axis=1))
+    def size(name: str, less: str | None = None) -> Array:
+        """The root mean square over the cells that exist."""
+        squares, counts = np.zeros((2, len(times)))
+        for field in range(len(run.fields) or 1):
+            values = run.state(name, cycles, field) - (
+                run.state(less, cycles, field) if less else 0
+            )
+            values = values.reshape(len(times), -1)
+            squares += np.nansum(values**2, axis=1)
+            counts += np.isfinite(values).sum(axis=1)
+        return np.sqrt(squares / np.where(counts, counts, np.nan))
 
-    sizes = {"Spread": (run.series("spread")[cycles], size(run.file["smoothed_spread"][cycles]))}
-    if "truth" in run:
-        error = size(run.file["smoothed_mean"][cycles] - run.file["truth"][cycles])
+    sizes = {"Spread": (run.series("spread")[cycles], size("smoothed_spread"))}
+    if run.has("truth"):
+        error = size("smoothed_mean", "truth")
         sizes = {"RMSE": (run.series("rmse")[cycles], error)} | sizes
     figure, axes = drawing.panels(1, len(sizes) + ("distinct_ancestors" in run), 2.9)
     for panel, (title, (filtered, smoothed)) in zip(axes, sizes.items(), strict=False):

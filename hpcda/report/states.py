@@ -11,63 +11,68 @@ from matplotlib.figure import Figure
 
 from hpcda.observations.records import Fate
 from hpcda.report import drawing
+from hpcda.report.charts import Chart, chart_of, coordinate, is_mapped, thinned
 from hpcda.report.drawing import BLUE, GREEN, RED, Picture
 from hpcda.report.runs import Run, printable
 from hpcda.types import Array
 
-MOST_FIELDS = 4
+MOST_FIELDS = 12
 MOST_TRACES = 8
-MOST_PIXELS = 512  # along one axis
 LAST_CYCLES = 150  # thinning a chaotic series in time would show only noise
 _MOST_MARKS = 200_000
+_BLANK = "#d4d4d4"  # white would pass for a value near zero
 _HEMISPHERES = {"lon": "EW", "longitude": "EW", "lat": "NS", "latitude": "NS"}
 
 
 def state_pictures(run: Run) -> Iterator[Picture]:
-    if math.prod(run.shape) == 1 or (run.size <= 4 and len(run.shape) == 1):
-        yield _traces(run)
+    few = math.prod(run.shape) == 1 or (run.size <= 4 and len(run.shape) == 1)
+    if few and not run.from_template:
+        yield _traces(run, [divmod(n, math.prod(run.shape)) for n in range(run.size)])
         return
+    more = f" The first {MOST_FIELDS} variables are drawn." * (len(run.fields) > MOST_FIELDS)
     for field, name in enumerate(run.fields[:MOST_FIELDS] or [""]):
         title = f"State: {name}" if name else "State"
-        more = f" The first {MOST_FIELDS} fields are drawn." * (len(run.fields) > MOST_FIELDS)
-        if len(run.shape) > 1:
-            middle = " The other axes are cut at their middle." * (len(run.shape) > 2)
-            caption = f"The last analysis, at {run.moment(-1)}.{middle}{_thinning_note(run)}{more}"
-            yield Picture(title, caption, state_maps(run, field=field))
-        else:
+        if is_mapped(run, field):
+            chart = chart_of(run, field)
+            caption = f"The last analysis, at {run.moment(-1)}.{chart.note}{more}"
+            yield Picture(title, caption, _maps(run, -1, field, chart))
+        elif axes := run.axes_of(field):
             caption = f"The analysis at {run.moment(-1)}."
             if run.cycles > 1:
                 caption = f"Above: {_window_note(run)}. Below: the last, at {run.moment(-1)}."
-            yield Picture(title, caption + _thinning_note(run) + more, _space_time(run, field))
+            if (step := thinned(len(*axes.values())).step) > 1:
+                caption += f" One point in {step} is drawn along the longest axis."
+            yield Picture(title, caption + more, _space_time(run, field))
+        else:
+            yield Picture(title, f"Over {_window_note(run)}.", _traces(run, [(field, 0)]).figure)
 
 
-def state_maps(run: Run, cycle: int = -1, field: int = 0) -> Figure:
-    """Truth, mean, error and spread at one cycle, for a state of two or more axes."""
-    *_, (y_name, y), (x_name, x) = run.axes.items()
-    points: tuple[Any, ...]
-    points = (*(size // 2 for size in run.shape[:-2]), _thinned(len(y)), _thinned(len(x)))
-    wide = len(x) > 1.8 * len(y)
-    aspect = min(max(len(y) / len(x), 0.33), 1.3)
+def state_maps(run: Run, cycle: int = -1, field: int | str = 0, level: int | None = None) -> Figure:
+    """Truth, mean, error and spread at one cycle, of a variable with two or more axes or on a mesh.
+
+    `field` is its number or its name, and `level` an index along the axis that is not drawn.
+    """
+    field = run.fields.index(field) if isinstance(field, str) else field
+    return _maps(run, cycle, field, chart_of(run, field, level))
+
+
+def _maps(run: Run, cycle: int, field: int, chart: Chart) -> Figure:
+    wide, aspect = 1.8 * chart.aspect < 1, min(max(chart.aspect, 0.33), 1.3)
     height = 2 * (3.9 * aspect + 0.55) if wide else 2.25 * aspect + 1.2
     figure, axes = drawing.panels(*((2, 2) if wide else (1, 4)), height, sharex=True, sharey=True)
-    x, y = coordinate(x_name, x)[points[-1]], y[points[-2]]
-    for panel, (title, values, colours) in zip(axes, _four(run, cycle, field, points), strict=True):
-        image = _image(panel, x, y, values, colours)
+    four = _four(run, cycle, field, chart.points)
+    for panel, (title, values, colours) in zip(axes, four, strict=True):
+        image = draw_cells(panel, chart.x, chart.y, chart.pixels(values), colours)
         panel.set_title(title)
         panel.set_box_aspect(aspect)
-        label_axis(panel.xaxis, x_name)
-        label_axis(panel.yaxis, y_name)
+        label_axis(panel.xaxis, chart.x_name, 7 if wide else 4)
+        label_axis(panel.yaxis, chart.y_name)
         panel.label_outer()
-        _colour_bar(figure, image, panel, run, below=not wide)
+        _colour_bar(figure, image, panel, run.units_of(field), below=not wide)
     return figure
 
 
-def coordinate(name: str, values: Array) -> Array:
-    """An axis's values, running on through the meridian if they are longitudes."""
-    return np.unwrap(values, period=360) if _HEMISPHERES.get(name) == "EW" else values
-
-
-def label_axis(axis: Any, name: str) -> None:
+def label_axis(axis: Any, name: str, ticks: int = 7) -> None:
     if name not in _HEMISPHERES:
         axis.set_label_text(printable(name))
         return
@@ -76,17 +81,8 @@ def label_axis(axis: Any, name: str) -> None:
         value = 180 - (180 - value) % 360
         return f"{abs(value):.6g}°{_HEMISPHERES[name][int(value < 0)] if value % 180 else ''}"
 
-    axis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 1.5, 2, 3, 6, 10]))
+    axis.set_major_locator(ticker.MaxNLocator(ticks, steps=[1, 1.5, 2, 3, 6, 10]))
     axis.set_major_formatter(ticker.FuncFormatter(degrees))
-
-
-def _thinned(size: int) -> slice:
-    return slice(None, None, -(-size // MOST_PIXELS))
-
-
-def _thinning_note(run: Run) -> str:
-    step = _thinned(max(run.shape[-2:])).step
-    return f" One point in {step} is drawn along the longest axis." if step > 1 else ""
 
 
 def _window(run: Run) -> slice:
@@ -103,7 +99,7 @@ def _four(
     run: Run, cycles: int | slice, field: int, points: tuple[int | slice, ...]
 ) -> list[tuple[str, Array, dict[str, Any]]]:
     """Each panel's title, values and colours. Without a truth, the forecast takes its place."""
-    twin = "truth" in run
+    twin = run.has("truth")
     names = ("truth" if twin else "forecast_mean", "analysis_mean", "analysis_spread")
     reference, mean, spread = (run.state(name, cycles, field, *points) for name in names)
     low, high = _limits(np.stack([reference, mean]))
@@ -130,8 +126,9 @@ def _limits(values: Array) -> tuple[float, float]:
     return float(low), float(high if high > low else low + (abs(low) or 1))
 
 
-def _image(panel: Axes, x: Array, y: Array, values: Array, colours: dict[str, Any]) -> Any:
-    """Cells centred on `x` and `y`, which may be uneven or descend."""
+def draw_cells(panel: Axes, x: Array, y: Array, values: Array, colours: dict[str, Any]) -> Any:
+    """Cells centred on `x` and `y`, which may be uneven or descend. Absent ones are blank."""
+    panel.set_facecolor(_BLANK)
     across, up = np.argsort(x), np.argsort(y)
     panel.spines[:].set_visible(False)
     return panel.pcolorfast(_edges(x[across]), _edges(y[up]), values[up][:, across], **colours)
@@ -143,7 +140,7 @@ def _edges(centres: Array) -> Array:
     return np.concatenate([[centres[0] - halves[0]], inner, [centres[-1] + halves[-1]]])
 
 
-def _colour_bar(figure: Figure, image: Any, panel: Axes, run: Run, below: bool) -> None:
+def _colour_bar(figure: Figure, image: Any, panel: Axes, units: str, below: bool) -> None:
     bar = figure.colorbar(
         image,
         ax=panel,
@@ -152,14 +149,14 @@ def _colour_bar(figure: Figure, image: Any, panel: Axes, run: Run, below: bool) 
         aspect=22 if below else 16,
         shrink=0.9,
         ticks=ticker.MaxNLocator(4),
-        label=run.units("analysis_mean"),
+        label=units,
     )
     bar.ax.spines[:].set_visible(False)
 
 
 def _space_time(run: Run, field: int) -> Figure:
-    ((name, x),) = run.axes.items()
-    points, window = _thinned(len(x)), _window(run)
+    ((name, x),) = run.axes_of(field).items()
+    points, window = thinned(len(x)), _window(run)
     x = coordinate(name, x)[points]
     figure = Figure(figsize=(drawing.WIDTH, 6.6 if run.cycles > 1 else 2.8), layout="constrained")
     bottom: Any = figure
@@ -169,17 +166,17 @@ def _space_time(run: Run, field: int) -> Figure:
         axes = top.subplots(2, 2, sharex=True, sharey=True).flat
         four = _four(run, window, field, (points,))
         for panel, (title, values, colours) in zip(axes, four, strict=True):
-            image = _image(panel, times, x, values.T, colours)
+            image = draw_cells(panel, times, x, values.T, colours)
             panel.set_title(title)
             drawing.time_axis(panel, run, burn_in=False)
             panel.grid(visible=False)
             label_axis(panel.yaxis, name)
             panel.label_outer()
-            _colour_bar(top, image, panel, run, below=False)
+            _colour_bar(top, image, panel, run.units_of(field), below=False)
     profile = bottom.subplots()
     _band(profile, run, x, (-1, field, points))
     label_axis(profile.xaxis, name)
-    profile.set_ylabel(run.units("analysis_mean"))
+    profile.set_ylabel(run.units_of(field))
     profile.grid(axis="y")
     drawing.legend(bottom, profile)
     return figure
@@ -193,25 +190,25 @@ def _band(panel: Axes, run: Run, along: Array, key: tuple[Any, ...]) -> None:
         along, mean - 2 * spread, mean + 2 * spread, linewidth=10 * single, **drawing.BAND
     )
     panel.plot(along, mean, color=BLUE, label="analysis mean", **line)
-    if "smoothed_mean" in run and np.isfinite(smoothed := run.state("smoothed_mean", *key)).any():
+    if run.has("smoothed_mean") and np.isfinite(smoothed := run.state("smoothed_mean", *key)).any():
         panel.plot(along, smoothed, color=GREEN, label="smoother", **line)
-    if "truth" in run:
+    if run.has("truth"):
         truth = run.state("truth", *key)
         panel.plot(along, truth, **drawing.TRUTH, **line)
 
 
-def _traces(run: Run) -> Picture:
-    points, window = math.prod(run.shape), _window(run)
-    count = min(run.size, MOST_TRACES)
+def _traces(run: Run, cells: list[tuple[int, int]]) -> Picture:
+    """A series for each of the `cells`: a field, and a point in it."""
+    window, count = _window(run), min(len(cells), MOST_TRACES)
     figure, axes = drawing.panels(
         count, 1, 1.45 * count + (1.9 if count == 1 else 0.8), sharex=True
     )
     marks = _observed(run, window)
-    for number, panel in enumerate(axes):
-        field, point = divmod(number, points)
-        _band(panel, run, run.times[window], (window, field, *np.unravel_index(point, run.shape)))
+    for (field, point), panel in zip(cells, axes, strict=False):
+        shape = tuple(map(len, run.axes_of(field).values()))
+        _band(panel, run, run.times[window], (window, field, *np.unravel_index(point, shape)))
         if marks:
-            mine = (marks["field"] == field) & (marks["point"] == point)
+            mine = (marks["field"] == field) & ((marks["point"] == point) | (not shape))
             dots: dict[str, Any] = {
                 "color": RED,
                 "markersize": 2.5,
@@ -220,11 +217,11 @@ def _traces(run: Run) -> Picture:
             }
             panel.plot(marks["time"][mine], marks["value"][mine], "o", **dots)
         name = drawing.shortened(run.fields[field], 16) if run.fields else "x"
-        name += f"[{point}]" * (points > 1)
-        panel.set_ylabel(drawing.with_units(name, run.units("analysis_mean")))
+        name += f"[{point}]" * (math.prod(shape) > 1)
+        panel.set_ylabel(drawing.with_units(name, run.units_of(field)))
         drawing.time_axis(panel, run, burn_in=False, label=panel is axes[-1])
     drawing.legend(figure, *axes)
-    which = "Each variable" if count == run.size else f"The first {count} variables"
+    which = "Each variable" if count == len(cells) else f"The first {count} variables"
     return Picture("State", f"{which}, over {_window_note(run)}.", figure)
 
 

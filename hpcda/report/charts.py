@@ -1,0 +1,177 @@
+"""Turns one level of a variable into pixels, whatever its grid. Absent cells are NaN."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpcda.numerics.axes import meaning_of
+from hpcda.report.runs import Run
+from hpcda.space.surface import Surface
+from hpcda.types import Array, IntArray
+
+MOST_PIXELS = 512  # along one axis
+_RASTER = 600  # pixels along the longer side of a curvilinear grid or a mesh
+
+
+@dataclass(frozen=True)
+class Chart:
+    """`points` cuts a level out of a variable's array. `x` and `y` are the pixels' centres."""
+
+    points: tuple[Any, ...]
+    x: Array
+    y: Array
+    x_name: str
+    y_name: str
+    #: The height of the picture over its width.
+    aspect: float
+    #: Says which level this is, and how it was thinned.
+    note: str
+    #: Whether the level's first axis runs along x.
+    turned: bool = False
+    #: For a grid that is not regular, each pixel's cell in the flat level, or −1.
+    cells: IntArray | None = None
+
+    def pixels(self, level: Array) -> Array:
+        """`(y, x)`."""
+        if self.cells is None:
+            return level.T if self.turned else level
+        return np.where(self.cells >= 0, level.ravel()[self.cells], np.nan)
+
+    def across(self, east: Array) -> Array:
+        """Where along `x` some places lie. A longitude is taken to the turn that is drawn."""
+        if meaning_of(self.x_name) != "lon":
+            return east
+        west = (self.x.min() + self.x.max()) / 2 - 180
+        return (east - west) % 360 + west
+
+
+def thinned(size: int, most: int = MOST_PIXELS) -> slice:
+    return slice(None, None, -(-size // most))
+
+
+def coordinate(name: str, values: Array) -> Array:
+    """An axis's values, running on through the meridian if they are longitudes."""
+    return np.unwrap(values, period=360) if name in ("lon", "longitude") else values
+
+
+def is_mapped(run: Run, field: int) -> bool:
+    """Whether a variable has two axes, or is on a mesh."""
+    return len(run.axes_of(field)) > 1 or len(run.places_of(field)) == 2
+
+
+def chart_of(run: Run, field: int, level: int | None = None) -> Chart:
+    """`level` counts along the first axis that is not drawn. The others are cut at their middle."""
+    axes, places = run.axes_of(field), run.places_of(field)
+    dims = [dim for dim in axes if any(dim in along for along, _ in places)]
+    on_ground = len(places) == 2 and 0 < len(dims) <= 2
+    dims = dims if on_ground else list(axes)[-2:]
+    cuts = {dim: thinned(len(axes[dim]), MOST_PIXELS ** (2 // len(dims))) for dim in dims}
+    points, note = _cut(run, field, cuts, level)
+    if (step := max(cut.step for cut in cuts.values())) > 1:
+        note += f" One point in {step} is drawn along the longest axis."
+    if not on_ground:
+        (y_name, x_name), (y, x) = dims, (axes[dim][cuts[dim]] for dim in dims)
+        aspect = len(axes[y_name]) / len(axes[x_name])
+        return Chart(points, coordinate(x_name, x), y, x_name, y_name, aspect, note)
+
+    x_name, y_name = names = run.place_names(field)
+    (x_dims, x), (y_dims, y) = (
+        (along, np.asarray(values[tuple(cuts[dim] for dim in along)], float))
+        for along, values in places
+    )
+    if len(x_dims) == len(y_dims) == 1 and x_dims != y_dims:
+        x = coordinate(x_name, x)
+        return Chart(points, x, y, *names, _aspect(x, y), note, turned=x_dims[0] == dims[0])
+    x, y = np.broadcast_arrays(_laid(x, x_dims, dims), _laid(y, y_dims, dims))
+    x, y, cells = _rasterise(x, y, sphere=x_name == "lon")
+    return Chart(points, x, y, x_name, y_name, len(y) / len(x), note, cells=cells)
+
+
+def _aspect(x: Array, y: Array) -> float:
+    return float(np.ptp(y) / np.ptp(x)) if np.ptp(x) else 1.0
+
+
+def _laid(values: Array, along: tuple[str, ...], dims: list[str]) -> Array:
+    """An array with the dimensions `along`, laid out to broadcast against one with `dims`."""
+    ordered = values.transpose([along.index(dim) for dim in dims if dim in along])
+    return ordered[tuple(slice(None) if dim in along else None for dim in dims)]
+
+
+def _cut(
+    run: Run, field: int, cuts: dict[str, slice], level: int | None
+) -> tuple[tuple[Any, ...], str]:
+    """The index of a level, and a sentence that names it.
+
+    By default it is the middle one, unless the first or the last has more cells, as at sea.
+    """
+    axes = run.axes_of(field)
+    at: dict[str, Any] = {dim: cuts.get(dim, len(values) // 2) for dim, values in axes.items()}
+    others = [dim for dim in axes if dim not in cuts]
+    if not others:
+        return tuple(at.values()), ""
+
+    def present(index: int) -> int:
+        cut = (at | {others[0]: index}).values()
+        return int(np.isfinite(run.state("analysis_mean", -1, field, *cut)).sum())
+
+    choices = at[others[0]], 0, len(axes[others[0]]) - 1
+    at[others[0]] = max(choices, key=present) if level is None else level
+    said = ", ".join(run.level_name(field, dim, at[dim]) for dim in others)
+    return tuple(at.values()), f" Drawn at {said}."
+
+
+def _rasterise(east: Array, north: Array, sphere: bool) -> tuple[Array, Array, IntArray]:
+    """Pixels' x and y, and the nearest cell to each; −1 if none reaches it.
+
+    Distances are true ones, so a seam, a fold or a pole needs no care, and nothing is smeared.
+    """
+    from scipy.spatial import KDTree
+
+    embed = Surface((), (), (), sphere=sphere).embed
+    positions = embed(east, north)
+    flat = positions.reshape(east.size, -1)
+    known = np.flatnonzero(np.isfinite(flat).all(axis=1))
+    tree = KDTree(flat[known])
+    if east.ndim == 1:
+        reach = 0.8 * tree.query(flat[known], [min(5, len(known))])[0][:, 0]
+    else:
+        reach = _half_diagonals(positions).ravel()[known]
+    margin = float(np.median(reach))
+    x, y = _frame(east.ravel()[known], north.ravel()[known], margin, sphere)
+    distance, nearest = tree.query(embed(*np.meshgrid(x, y)), distance_upper_bound=reach.max())
+    nearest = np.minimum(nearest, len(known) - 1)
+    return x, y, np.where(distance <= reach[nearest], known[nearest], -1)
+
+
+def _half_diagonals(positions: Array) -> Array:
+    """A little over half of each cell's diagonal. The shorter step along an axis is its side."""
+    squares = np.zeros(positions.shape[:2])
+    for axis in range(2):
+        steps = (np.diff(positions, axis=axis) ** 2).sum(axis=-1)
+        steps[steps == 0] = np.nan  # a repeated row or column
+        before, after = (
+            np.insert(steps, end, np.nan, axis) for end in (0, positions.shape[axis] - 1)
+        )
+        squares += np.nan_to_num(np.fmin(before, after))
+    return 0.6 * np.sqrt(squares)
+
+
+def _frame(east: Array, north: Array, margin: float, sphere: bool) -> tuple[Array, Array]:
+    """Square pixels over the places and a `margin` in metres, or in the plane's own unit."""
+    margin = (margin / 111e3 if sphere else margin) or 1.0
+    west, width = east.min() - margin, np.ptp(east) + 2 * margin
+    south, top = north.min() - margin, north.max() + margin
+    if sphere:  # the map's edges lie in the widest gap between longitudes
+        turns = np.sort(east % 360)
+        gaps = np.diff(turns, prepend=turns[-1] - 360)
+        west, width = turns[gaps.argmax()] - margin, 360 - gaps.max() + 2 * margin
+        if width > 350:
+            west, width = -180 * (east.min() < -1), 360
+        south, top = max(south, -90), min(top, 90)
+    pixel = max(width, top - south) / _RASTER
+    across, up = (
+        np.arange(max(math.floor(side / pixel), 2)) + 0.5 for side in (width, top - south)
+    )
+    return west + pixel * across, south + pixel * up
