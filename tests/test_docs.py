@@ -26,7 +26,9 @@ def test_every_setting_and_option_is_documented():
     spans = re.findall(r"`[^`\n]+`", "".join(page.read_text() for page in PAGES))
     documented = set(re.findall(r"\w+", " ".join(spans)))
     tables = [
-        kind for name, kind in vars(settings).items() if name.endswith(("Settings", "Solver"))
+        kind
+        for name, kind in vars(settings).items()
+        if name.endswith(("Settings", "Solver", "VariableOptions"))
     ]
     keys = {field.name for kind in tables for field in dataclasses.fields(kind)}
     for table in (FILTERS, TIED_FILTERS, MODELS):

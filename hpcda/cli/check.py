@@ -18,6 +18,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> int:
     forgo_mpi()
+    from hpcda.cli.variables import describe_variables
     from hpcda.experiment import memory
     from hpcda.experiment.assembly import assemble
     from hpcda.experiment.driver import prepare
@@ -41,6 +42,9 @@ def execute(arguments: argparse.Namespace) -> int:
     model, filter_ = (system.resolved[part]["name"] for part in ("model", "filter"))
     print(f"{system.experiment.name} is valid.")
     print(f"  model         {model}, {system.dynamics.grid.state_size:,} variables")
+    space = system.dynamics.space
+    if space.packed or space.names or system.settings.variables:
+        print(*describe_variables(space), sep="\n")
     print(f"  filter        {filter_}, {system.settings.ensemble.size:,} members")
     if isinstance(source, Windows):
         print(f"  cycling       {source.describe()}")

@@ -1,6 +1,7 @@
 """Builds an experiment's parts from its settings, and refuses parts that do not fit together."""
 
 import dataclasses
+import inspect
 import math
 import numbers
 from collections.abc import Mapping
@@ -20,8 +21,8 @@ from hpcda.filters import FILTERS, TIED_FILTERS
 from hpcda.filters.base import Filter
 from hpcda.filters.window import Dynamics
 from hpcda.models import MODELS
-from hpcda.models.adapter import adapted
-from hpcda.models.base import Model, grid_of
+from hpcda.models.adapter import Adapted, adapted
+from hpcda.models.base import Model, grid_of, has_template
 from hpcda.models.conformance import description_faults
 from hpcda.numerics.covariance import Covariance
 from hpcda.numerics.grid import Grid
@@ -32,6 +33,7 @@ from hpcda.observations.network import Network
 from hpcda.observations.observations import Observations
 from hpcda.observations.operators import OPERATORS, Operator, identity
 from hpcda.observations.records import Clock
+from hpcda.parallel.sharing import member_communicator
 from hpcda.settings import plugins
 from hpcda.settings.loading import blaming, normal_name
 from hpcda.settings.resolved import Table, jsonable, table_of
@@ -68,6 +70,8 @@ class System:
 
     def grid_of(self, model: Model) -> Grid:
         """The grid of the ensemble's model or of the truth's, which may have its own."""
+        if isinstance(model, Adapted):
+            return model.space
         return self.dynamics.grid if model.shape == self.dynamics.model.shape else grid_of(model)
 
     def observations(self, values: Array, network: Network, std: Array) -> Observations:
@@ -151,7 +155,7 @@ def build_model(table: Mapping[str, Any], folder: Path) -> tuple[Model, Table]:
     model, resolved = _build(table, "model", MODELS, Model, folder)
     if fault := next(description_faults(model), None):
         raise InputError(f"model {type(model).__name__}: {fault}")
-    if model.template is None and (variables := math.prod(model.shape)) > LARGEST_STATE:
+    if not has_template(model) and (variables := math.prod(model.shape)) > LARGEST_STATE:
         raise InputError(f"model.size: {variables:,} variables are too many for memory.")
     return model, resolved
 
@@ -160,10 +164,8 @@ def _build_truth(settings: Settings, folder: Path, dynamics: Dynamics) -> tuple[
     with blaming("[truth]"):
         model, table = build_model(_merged(settings.model, settings.truth), folder)
     ours, space = dynamics.space, dynamics.space
-    if model.template is not None or not ours.rectangle:
-        fits = (
-            model.template is not None and space_of(model, settings, folder).digest == ours.digest
-        )
+    if has_template(model) or not ours.rectangle:
+        fits = has_template(model) and space_of(model, settings, folder).digest == ours.digest
     else:
         grid, rectangle = grid_of(model), ours.rectangle
         fits = (grid.periodic, grid.fields) == (rectangle.periodic, rectangle.fields)
@@ -212,12 +214,15 @@ def _build(
     kind = plugins.find(name, known, f"{section}.name", folder)
     if not (isinstance(kind, type) and issubclass(kind, base)):
         raise InputError(f"{section}.name = {name!r} is not a subclass of hpcda.{base.__name__}.")
-    checked = arguments(kind, options, section, folder)
+    supplied = (
+        {"comm": member_communicator()} if base is Model and _wants_comm(kind, options) else {}
+    )
+    checked = arguments(kind, options, section, folder, supplied)
     try:
         # A built-in model's constructor may fill a few arrays of this length.
         if kind.__module__.startswith("hpcda.") and 40 * (checked.get("size") or 0) > available():
             raise MemoryError
-        built = kind(**checked)
+        built = kind(**checked, **supplied)
     except HpcdaError:
         raise
     except MemoryError:
@@ -230,7 +235,18 @@ def _build(
     # Paths stay as they were written, so that an experiment's folder can move.
     written = respell(options, checked)
     given = {k: written[k] if isinstance(v, Path) else v for k, v in checked.items()}
-    return built, table_of(kind, given, name=normal_name(name))
+    resolved = table_of(kind, given, name=normal_name(name))
+    # An earlier release took these for settings, and recorded their defaults.
+    resolved.aliases += [(key, resolved.pop(key)) for key in supplied if key in resolved]
+    return built, resolved
+
+
+def _wants_comm(kind: type, options: Mapping[str, Any]) -> bool:
+    """Whether the constructor has a `comm` that is not a setting which happens to be so named."""
+    parameter = inspect.signature(kind).parameters.get("comm")
+    if parameter is None or "comm" in respell(options, ["comm"]):
+        return False
+    return not isinstance(parameter.default, int | float | str)
 
 
 def _covariance(settings: Settings, space: Space, variance: Array) -> Covariance:

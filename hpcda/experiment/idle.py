@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcda.experiment.assembly import System
+from hpcda.experiment.stored import start_paths
 from hpcda.files.readers.datasets import is_dataset
 from hpcda.files.readers.options import FileOptions
 from hpcda.observations.gain import CHOLESKY_LIMIT
@@ -30,6 +31,7 @@ def idle_settings(system: System, steps: range, observations: int, cycling: bool
         *_source(system, cycling),
         *_errors_and_noise(system),
         *_start(system),
+        *_variables(system),
         *_filter(system, steps.stop - 1),
         *_solver(system, steps.start, observations),
         *_running(system, cycling),
@@ -90,15 +92,19 @@ def _errors_and_noise(system: System) -> Iterator[Finding]:
         yield "noise.length", "without noise.correlation"
     if system.dynamics.grid.points == 1:
         yield "noise.correlation noise.length observations.length", "on a model with one point"
-    if system.dynamics.noise is None and system.settings.ensemble.std == 0:
+    perturbed = any(one.std for one in system.settings.variables.values())
+    if system.dynamics.noise is None and system.settings.ensemble.std == 0 and not perturbed:
         yield "noise.correlation noise.length", "while noise.variance and ensemble.std are 0"
 
 
 def _start(system: System) -> Iterator[Finding]:
     start, model = system.settings.ensemble.start, system.resolved["model"]
-    spun_up = start is None or str(start).lower() in ("truth", "climatology")
-    if spun_up or not (isinstance(start, str) and is_dataset(system.experiment.folder / start)):
+    paths, space = start_paths(system.settings, system.experiment.folder), system.dynamics.space
+    spun_up = not paths and (start is None or isinstance(start, str))
+    if not (paths and is_dataset(paths[0])):
         yield "ensemble.variable", "unless ensemble.start is a netCDF or HDF5 file"
+    elif not space.rectangle and len(space.variables) > 1:
+        yield "ensemble.variable", "on a template of several variables, which are read by name"
     starting = {"burgers": ["speed", "amplitude", "fronts", "shift_std"], "external": ["spin_up"]}
     if not spun_up:
         keys = starting.get(model["name"], [])
@@ -108,6 +114,18 @@ def _start(system: System) -> Iterator[Finding]:
         )
     if model["name"] == "channel" and model["file"] is None:
         yield "model.variable model.index", "without model.file"
+
+
+def _variables(system: System) -> Iterator[Finding]:
+    tables, space = system.settings.variables, system.dynamics.space
+    own = {name for name, options in tables.items() if options.std is not None}
+    if own >= {one.name for one in space.variables if one.analysed}:
+        yield "ensemble.std", "while every analysed variable has a std of its own"
+    for name in tables if space.rectangle else ():
+        yield (
+            _under(f"variables.{name}".lower(), ["lon", "lat", "x", "y", "level"]),
+            "on a model with a `shape`, whose `coordinates` give its places",
+        )
 
 
 def _filter(system: System, window: int) -> Iterator[Finding]:
@@ -201,6 +219,8 @@ def _dotted(tables: Mapping[str, Any]) -> dict[str, Any]:
     for section, table in tables.items():
         if isinstance(table, Mapping):
             found |= {f"{section}.{key}".lower(): value for key, value in table.items()}
+            if section == "variables":
+                found |= {f"variables.{key}": value for key, value in _dotted(table).items()}
         else:
             found[section] = table
     return found

@@ -1,14 +1,15 @@
 """The starting distribution, from which the members and a twin run's truth are drawn."""
 
-from contextlib import AbstractContextManager
+import math
 
 import numpy as np
 
-from hpcda.errors import InputError, suggest
+from hpcda.errors import InputError
 from hpcda.experiment.assembly import System, per_variable
-from hpcda.files.states import States, open_states
-from hpcda.models.adapter import TRUTH
-from hpcda.models.base import Model
+from hpcda.experiment.stored import WORDS, Stored, start_paths
+from hpcda.models.adapter import TRUTH, Adapted
+from hpcda.models.base import Model, has_template, provides
+from hpcda.numerics import rows
 from hpcda.numerics.random import Draw
 from hpcda.numerics.regrid import regrid
 from hpcda.parallel.communicator import Communicator
@@ -18,7 +19,6 @@ from hpcda.settings.loading import blaming
 from hpcda.types import Array, IntArray
 
 _ONE = np.zeros(1, np.int64)
-_WORDS = ("truth", "climatology")
 
 
 def failure_of(model: Model) -> str:
@@ -27,26 +27,26 @@ def failure_of(model: Model) -> str:
 
 
 class Start:
-    """`ensemble.start` and `ensemble.std`, checked."""
+    """`ensemble.start` or `ensemble.files`, and the perturbations about it, checked."""
 
     def __init__(self, system: System) -> None:
         self.system, self.shape = system, system.dynamics.grid.state_shape
-        options = system.settings.ensemble
-        default = "truth"
-        if system.settings.observations.file and system.dynamics.space.rectangle:
-            default = "climatology"
+        settings, space = system.settings, system.dynamics.space
+        options = settings.ensemble
+        default = "climatology" if settings.observations.file and space.rectangle else "truth"
         self.start = default if options.start is None else options.start
-        if isinstance(self.start, str) and self.start.lower() in _WORDS:
+        if options.files is not None:
+            self.start = "ensemble.files"
+        elif isinstance(self.start, str) and self.start.lower() in WORDS:
             self.start = self.start.lower()
-        self.stored = 0  # states in the file, if there is one
         with blaming(system.experiment.name):
-            if isinstance(self.start, str) and self.start not in _WORDS:
-                with self._open() as states:
-                    self.stored = states.count
-            elif not isinstance(self.start, str):
+            paths = start_paths(settings, system.experiment.folder)
+            self.files = Stored(paths, space, settings) if paths else None
+            self.stored = self.files.count if self.files else 0
+            if not isinstance(self.start, str):
                 self._constant()
-            several = self.start == "climatology" or self.stored > 1
-            std = self._std(0.0 if several else 1.0)
+            spun_apart = self.start == "climatology" and _draws_states(system.dynamics.model)
+            std = self._std(0.0 if spun_apart or self.stored > 1 else 1.0)
             self._scatter = system.covariance(std**2) if std.any() else None
             if 1 < self.stored < options.size and self._scatter is None:
                 raise InputError(
@@ -60,14 +60,16 @@ class Start:
                 )
 
     def ensemble(self, comm: Communicator) -> Ensemble:
-        layout = Layout.even(comm, self.system.settings.ensemble.size)
+        layout, dynamics = (
+            Layout.even(comm, self.system.settings.ensemble.size),
+            self.system.dynamics,
+        )
         with comm.together():
             states = self._draw("members", layout.ids, layout.ids)
-        return Ensemble(
-            layout,
-            self.system.dynamics.grid,
-            states.astype(self.system.settings.precision, copy=False),
-        )
+        states = states.astype(self.system.settings.precision, copy=False)
+        if dynamics.space.bounded:  # rounding may have crossed a bound
+            dynamics.space.clip(rows.flatten(states))
+        return Ensemble(layout, dynamics.grid, states)
 
     def truth(self, model: Model) -> Array:
         """The first true state, `(1, *model.shape)`."""
@@ -78,15 +80,13 @@ class Start:
         return regrid(self._draw("truth", _ONE, member), dynamics.grid, self.system.grid_of(model))
 
     def spun_up(self, model: Model, purpose: str, ids: IntArray) -> Array:
-        dynamics = self.system.dynamics
-        draws = dynamics.streams.normal(f"spin up {purpose}", 0, ids, int(np.prod(model.shape)))
-        states = draws.reshape(len(ids), *model.shape)
-        if len(ids):
-            states = np.array(model.initial(states), np.float64, order="C")
-            for step in range(-model.spin_up, 0):
-                dynamics.run(
-                    model, states, step, ids if purpose == "members" else np.array([TRUTH])
-                )
+        if not len(ids):
+            return np.empty((0, *model.shape))
+        states = self._initial(model, purpose, ids)
+        for step in range(-model.spin_up, 0):
+            self.system.dynamics.run(
+                model, states, step, ids if purpose == "members" else np.array([TRUTH])
+            )
         if not np.isfinite(states).all():
             raise InputError(
                 f"{self.system.experiment.name}: the model blew up while it was spun up. "
@@ -94,28 +94,36 @@ class Start:
             )
         return states
 
+    def _initial(self, model: Model, purpose: str, ids: IntArray) -> Array:
+        if isinstance(model, Adapted) and not _draws_states(model):
+            return model.example(len(ids))
+        streams, size = self.system.dynamics.streams, math.prod(model.shape)
+        draws = streams.normal(f"spin up {purpose}", 0, ids, size).reshape(len(ids), *model.shape)
+        states = model.initial(draws)
+        if states is draws:
+            return draws
+        del draws
+        return np.array(states, np.float64, order="C")  # the model may keep what it returned
+
     def _draw(self, purpose: str, ids: IntArray, members: IntArray) -> Array:
-        model = self.system.dynamics.model
-        states = np.empty((len(ids), *self.shape))
-        if self.stored:
-            with self._open() as stored:
-                distinct, where = np.unique(members % self.stored, return_inverse=True)
-                states[...] = stored.read(distinct)[where]
-        elif self.start == "climatology":
-            states[...] = self.spun_up(model, purpose, ids)
+        dynamics = self.system.dynamics
+        if self.start == "climatology":
+            states = self.spun_up(dynamics.model, purpose, ids)
         elif self.start == "truth":
-            model = self.system.true_model or model
-            states[...] = regrid(
-                self.truth(model), self.system.grid_of(model), self.system.dynamics.grid
-            )
+            model = self.system.true_model or dynamics.model
+            states = regrid(self.truth(model), self.system.grid_of(model), dynamics.grid)
         else:
-            states[...] = self._constant()
+            states = np.empty((len(ids), *self.shape))
+            if self.files:
+                self.files.read(members % self.stored, states)
+            else:
+                states[...] = self._constant()
+        if states.shape != (len(ids), *self.shape) or not states.flags.c_contiguous:
+            states = np.array(np.broadcast_to(states, (len(ids), *self.shape)), order="C")
         if self._scatter:
-            self._scatter.add(
-                states, Draw(self.system.dynamics.streams, f"start {purpose}", 0, ids)
-            )
-        if self.system.dynamics.confines:
-            self.system.dynamics.confine(states)
+            self._scatter.add(states, Draw(dynamics.streams, f"start {purpose}", 0, ids))
+        if dynamics.confines:
+            dynamics.confine(states)
         return states
 
     def _std(self, usual: float) -> Array:
@@ -140,21 +148,24 @@ class Start:
             ]
         )
 
-    def _open(self) -> AbstractContextManager[States]:
-        path = self.system.experiment.folder / str(self.start)
-        if not path.is_file():
-            raise InputError(
-                f"ensemble.start = '{self.start}': there is no file {path}. "
-                f"{suggest(str(self.start), _WORDS)}"
-            )
-        variable, grid = self.system.settings.ensemble.variable, self.system.dynamics.grid
-        return open_states(path, self.shape, variable, grid)
-
     def _constant(self) -> Array:
+        space = self.system.dynamics.space
         try:
             values = np.array(self.start, float)
+            if values.ndim and space.packed:
+                if not space.rectangle:
+                    raise ValueError
+                fields = values.reshape(len(space.variables), 1, *space.rectangle.shape)
+                cells = [
+                    one.pack(field) for one, field in zip(space.variables, fields, strict=True)
+                ]
+                return np.concatenate(cells, axis=1)
             return values.reshape(self.shape) if values.ndim else values
         except (ValueError, TypeError):
-            raise InputError(
-                f"ensemble.start must be one number, or a list of {int(np.prod(self.shape))}."
-            ) from None
+            other = f"a list of {space.rectangle.state_size}" if space.rectangle else "a file"
+            raise InputError(f"ensemble.start must be one number, or {other}.") from None
+
+
+def _draws_states(model: Model) -> bool:
+    """Whether the model starts from random numbers, and not from its template."""
+    return not has_template(model) or provides(model, "initial")

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -11,23 +11,19 @@ import numpy as np
 
 from hpcda.errors import InputError, suggest
 from hpcda.files.readers import numbers
-from hpcda.files.readers.datasets import Variable, is_dataset, open_dataset
+from hpcda.files.readers.datasets import Key, Variable, is_dataset, open_dataset
 from hpcda.files.readers.delimited import is_comment
 from hpcda.files.readers.layouts import cf_role
 from hpcda.files.readers.levels import axis_of, level_meaning
 from hpcda.files.readers.table import axis_role
 from hpcda.numerics.grid import Grid
+from hpcda.space.absence import holds_value
 from hpcda.text import read_bytes, read_text
 from hpcda.types import Array
 from hpcda.units import Conversion, IncompatibleUnitsError, conversion
 
-_MEMBER_AXES = ("member", "members", "ensemble", "ens", "number", "realization", "particle")
-_FILLS = np.array([-888888.0, -99999.0, -9999.0, -9999.9, -999.9, -999.99])
-_FILLS = np.concatenate(
-    [_FILLS, [sign * 10.0**n for n in (20, 30, 34, 35, 36) for sign in (1, -1)]]
-)
-#: The usual fill values, as a file in double or in single precision holds them.
-_SENTINELS = np.concatenate([_FILLS, _FILLS.astype(np.float32)])
+MEMBER_AXES = ("member", "members", "ensemble", "ens", "number", "realization", "particle")
+_SLABS, _SMALL = 8, 2**16  # numbers
 
 Shape = tuple[int, ...]
 
@@ -49,7 +45,7 @@ class States:
             if not 0 <= member < self.count:
                 raise InputError(f"{self.source}: no state {member}; it holds {self.count}.")
             state = states[row] = self.fetch(member).reshape(self.shape)
-            bad = ~(np.abs(state) < 9.9e36) | np.isin(state, _SENTINELS)
+            bad = ~holds_value(state)
             if bad.any():
                 raise InputError(
                     f"{self.source}: state {member} has {bad.sum()} missing or infinite values, "
@@ -60,19 +56,24 @@ class States:
 
 @contextmanager
 def open_states(
-    path: Path | str, shape: Shape | None, variable: str | None = None, grid: Grid | None = None
+    path: Path | str,
+    shape: Shape | None,
+    variable: str | None = None,
+    grid: Grid | None = None,
+    masks: Collection[str] = (),
 ) -> Iterator[States]:
     """The states in a file, members first. With no `shape`, the first axis counts them.
 
     `variable` names the array in a netCDF or HDF5 file, and may index its leading axes:
     `z[0]` is the first time of `z(time, member, lat, lon)`. Given the model's `grid`, a file
     whose axes are swapped or have other coordinates is refused, and other units are converted.
+    The arrays named in `masks` are not taken for states.
     """
     path = Path(path)
     shape = None if shape is None else tuple(shape)
     if is_dataset(path):
         with open_dataset(path) as variables:
-            chosen, leading = _choose(path, variables, shape, variable)
+            chosen, leading = choose(path, variables, shape, variable, masks)
             states = _states(chosen, leading, shape)
             if grid:
                 _check_axes(chosen, variables, grid)
@@ -80,7 +81,7 @@ def open_states(
                 # One unit cannot describe fields that the model keeps in different ones.
                 units = {grid.field_units.get(name, grid.units) for name in grid.fields or ("",)}
                 if len(units) == 1:
-                    states = replace(states, conversion=_to_model(chosen, units.pop(), "state"))
+                    states = replace(states, conversion=to_model(chosen, units.pop(), "state"))
             yield states
         return
     array = _npy(path) if read_bytes(path, 6) == b"\x93NUMPY" else _text(path, shape, grid)
@@ -88,6 +89,34 @@ def open_states(
     yield _states(
         Variable(path, "", array.shape, unnamed, array.dtype, {}, array.__getitem__), (), shape
     )
+
+
+def read_in_slabs(array: Variable, key: Key) -> Array:
+    """`array.read(key)` for a key of indices and whole axes. Decoding copies only a slab."""
+    key = (*key, *[slice(None)] * (len(array.shape) - len(key)))
+    axes = [axis for axis, index in enumerate(key) if isinstance(index, slice)]
+    shape = [array.shape[axis] for axis in axes]
+    if math.prod(shape) < _SMALL:
+        return array.read(key)
+    values, cut = np.empty(shape), int(np.argmax(np.minimum(shape, _SLABS)))
+    width = -(-shape[cut] // _SLABS)
+    for first in range(0, shape[cut], width):
+        slab = slice(first, min(first + width, shape[cut]))
+        part = (*key[: axes[cut]], slab, *key[axes[cut] + 1 :])
+        values[(*[slice(None)] * cut, slab)] = array.read(part)
+    return values
+
+
+def holds_states(variables: dict[str, Variable], shape: Shape) -> bool:
+    """Whether a file has an array of whole states, other than fields with an axis of members."""
+    return any(
+        array.numeric and _count(array.shape, shape) and not _starts_with_members(array, shape)
+        for array in variables.values()
+    )
+
+
+def _starts_with_members(array: Variable, shape: Shape) -> bool:
+    return array.shape == shape and array.dimensions[0].lower() in MEMBER_AXES
 
 
 def _count(stored: Shape, shape: Shape | None) -> int:
@@ -111,7 +140,7 @@ def _states(array: Variable, leading: Shape, shape: Shape | None) -> States:
         raise InputError(f"{source}: holds {array.dtype}, not real numbers.")
     count = _count(stored, shape)
     long = [axis for axis, size in enumerate(stored) if size != 1]
-    if any(names[axis].lower() in _MEMBER_AXES for axis in long[1:]) or not count:
+    if any(names[axis].lower() in MEMBER_AXES for axis in long[1:]) or not count:
         wanted = f"one state of shape {shape}, or many" if shape else "many states,"
         hint = f' Index leading axes to pick one ensemble: "{array.name}[0]".' * (
             bool(array.name) and len(stored) > len(shape or ()) + 1
@@ -122,15 +151,20 @@ def _states(array: Variable, leading: Shape, shape: Shape | None) -> States:
             f"the first axis.{hint}"
         )
     if count == 1:
-        return States(source, 1, shape or (1,), lambda _: array.read(leading))
+        return States(source, 1, shape or (1,), lambda _: read_in_slabs(array, leading))
     before = (*leading, *(0,) * long[0])
     shape = shape or stored[long[0] + 1 :] or (1,)
-    return States(source, count, shape, lambda member: array.read((*before, member)))
+    return States(source, count, shape, lambda member: read_in_slabs(array, (*before, member)))
 
 
-def _choose(
-    path: Path, variables: dict[str, Variable], shape: Shape | None, wanted: str | None
+def choose(
+    path: Path,
+    variables: dict[str, Variable],
+    shape: Shape | None,
+    wanted: str | None,
+    masks: Collection[str] = (),
 ) -> tuple[Variable, Shape]:
+    """The array that holds the states, and the indices that `wanted` gives its leading axes."""
     if wanted:
         indexed = re.fullmatch(r"(.+)\[( *-?\d{1,9} *(?:, *-?\d{1,9} *)*)\]", wanted)
         name = (indexed[1] if indexed else wanted).lstrip("/")
@@ -145,7 +179,7 @@ def _choose(
     data = [
         array
         for name, array in variables.items()
-        if array.numeric and array.dimensions != (name.rpartition("/")[2],)
+        if array.numeric and name not in masks and array.dimensions != (name.rpartition("/")[2],)
     ]
     fitting = [array for array in data if _count(array.shape, shape)] or data
     if len(fitting) != 1:
@@ -169,7 +203,7 @@ def _check_axes(array: Variable, variables: dict[str, Variable], grid: Grid) -> 
         if role == _role(axis, grid) and stored and stored.numeric and stored.shape == wanted.shape:
             found = stored.read()
             if role not in ("lon", "lat"):
-                found = _to_model(stored, grid.coordinate_units.get(axis, ""), axis)(found)
+                found = to_model(stored, grid.coordinate_units.get(axis, ""), axis)(found)
             elif stored.text("units").lower().startswith("rad"):
                 found = np.degrees(found)
             gap = (found - wanted + 180) % 360 - 180 if role == "lon" else found - wanted
@@ -188,7 +222,7 @@ def _role(name: str, grid: Grid, stored: Variable | None = None) -> str:
     return (cf_role(stored) if stored else "") or axis_role(name)
 
 
-def _to_model(array: Variable, units: str, what: str) -> Conversion:
+def to_model(array: Variable, units: str, what: str) -> Conversion:
     """From an array's units to those of the model's `what`. Units that are not known stay."""
     try:
         return conversion(array.text("units"), units) or Conversion()

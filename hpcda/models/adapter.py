@@ -104,19 +104,19 @@ class Adapted(Model):
 
     def initial(self, draws: Array) -> Array:
         if self.space.rectangle or provides(self.inner, "initial"):
-            return self._packed(self.inner.initial(self._unpacked(draws, 0.0)))
-        return self.example().repeat(len(draws), axis=0)
+            return self.packed(self.inner.initial(self._unpacked(draws, 0.0)))
+        return self.example(len(draws))
 
-    def example(self) -> Array:
-        """The template as one member, `(1, cells)`."""
-        states = np.empty((1, *self.shape))
+    def example(self, count: int) -> Array:
+        """The template as so many members, `(count, cells)`."""
+        states = np.empty((count, *self.shape))
         for one, part in self.space.parts():
             states[:, part] = one.pack(values_of(self.inner.template, one)[None])
         return states
 
     def adjoint(self, states: Array, cotangents: Array, time: float) -> Array:
         unpacked = self._unpacked(states), self._unpacked(cotangents, 0.0)
-        return self._packed(self.inner.adjoint(*unpacked, time))
+        return self.packed(self.inner.adjoint(*unpacked, time))
 
     def _in_place(self, method: Any, states: Array, *arguments: Any) -> Any:
         """Call a method that changes a batch. If it returns other states, so does this."""
@@ -124,8 +124,8 @@ class Adapted(Model):
             return method(states, *arguments)
         arrays = self._unpacked(states)
         returned = method(arrays, *arguments)
-        self._packed(arrays, states)
-        return self._packed(returned) if isinstance(returned, type(arrays)) else None
+        self.packed(arrays, states)
+        return self.packed(returned) if isinstance(returned, type(arrays)) else None
 
     def _unpacked(self, states: Array, absent: float | None = None) -> Any:
         if not self.space.packed:
@@ -135,7 +135,8 @@ class Adapted(Model):
             return {v.name: self._forms[v.name].shown(arrays[v.name]) for v in self.space.variables}
         return np.stack(list(arrays.values()), axis=1).reshape(len(states), *grid.state_shape)
 
-    def _packed(self, arrays: Any, out: Array | None = None) -> Array:
+    def packed(self, arrays: Any, out: Array | None = None) -> Array:
+        """A batch as the inner model has it -> `(k, *space.state_shape)`."""
         if not self.space.packed:
             return arrays
         if grid := self.space.rectangle:

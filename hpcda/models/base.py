@@ -13,10 +13,11 @@ from hpcda.units import spelled
 
 
 class Model:
-    """A deterministic model. Give it `shape`, `dt` and `step`; the rest is optional.
+    """A deterministic model. Give it `dt`, `step`, and a `shape` or a `template`.
 
-    The experiment's `[model]` table goes to the constructor. A member's step must depend on
-    that member's present state and the time alone, whatever else is in the batch.
+    The experiment's `[model]` table goes to the constructor. If that has a parameter `comm`, it
+    gets the mpi4py communicator of the ranks that share a member. A member's step must depend on
+    that member and the time alone, whatever else is in the batch.
     """
 
     shape: tuple[int, ...]
@@ -47,7 +48,10 @@ class Model:
     repeatable: bool = True
 
     def step(self, states: Array, time: float) -> None:
-        """Advance `states`, `(k, *shape)`, from `time` by `dt`, in place."""
+        """Advance `states`, `(k, *shape)`, from `time` by `dt`, in place.
+
+        A third parameter, if there is one, gets `members`, with `.ids` and `.seeds`, each `(k,)`.
+        """
         raise NotImplementedError
 
     def initial(self, draws: Array) -> Array:
@@ -55,11 +59,18 @@ class Model:
         return draws
 
     def constrain(self, states: Array) -> None:
-        """Optional: bring analysed `states` back within physical bounds, in place."""
+        """Optional: bring `states` within physical bounds, in place."""
 
     def adjoint(self, states: Array, cotangents: Array, time: float) -> Array:
         """Optional: Mᵀ`cotangents`, where M is the Jacobian of `step` at `states`."""
         raise NotImplementedError
+
+
+def has_template(model: Model) -> bool:
+    """Whether `template` describes the state. Beside a `shape`, it is the model's own business."""
+    if type(model).__module__ == "hpcda.models.adapter":
+        model = vars(model)["inner"]
+    return model.template is not None and getattr(model, "shape", None) is None
 
 
 def provides(model: Model, method: str) -> bool:

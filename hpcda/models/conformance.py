@@ -3,11 +3,16 @@
 import math
 import numbers
 import random
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
-from hpcda.models.base import Model, provides
+from hpcda.errors import InputError
+from hpcda.models.adapter import Adapted, Members, takes_members
+from hpcda.models.base import Model, grid_of, has_template, provides
+from hpcda.space.rectangle import rectangular
+from hpcda.space.template import templated
 from hpcda.types import Array
 
 LARGE_STATE = 10**6  # variables, beyond which the trial batch is kept as small as it can be
@@ -18,15 +23,36 @@ class Doubt(str):
     """A finding that need not stop a run: the model may be meant that way."""
 
 
-def check_model(model: Model, states: Array | None = None, time: float = 0.0) -> list[str]:
+def check_model(model: Model, states: Any = None, time: float = 0.0) -> list[str]:
     """What is wrong with the model, a sentence for each fault; an empty list if nothing is.
 
-    The trials take a few steps from `states`, `(k, *shape)` with k ≥ 2, or else from
-    `model.initial`. A pass is evidence, not proof.
+    The trials take a few steps from `states`, k ≥ 2 of them as `step` gets them, or else from
+    `model.initial` or about the template. A pass is evidence, not proof.
     """
-    findings = list(description_faults(model))
-    if findings:
+    if findings := list(description_faults(model)):
         return findings
+    try:
+        if has_template(model):
+            model = Adapted(model, templated(model.template, placed=False))
+            states = None if states is None else model.packed(states)
+        elif takes_members(model):
+            model = Adapted(model, rectangular(grid_of(model)))
+    except InputError as error:
+        return [str(error)]
+    return trial_faults(model, states, time)
+
+
+def nudged(state: Array, count: int) -> Array:
+    """So many states that differ a little from one, `(1, *shape)`, and from each other."""
+    nudges = np.random.default_rng(0).random((count, *state.shape[1:]))
+    return state + 1e-3 * nudges * np.where(state, state, 1)
+
+
+def trial_faults(
+    model: Model, states: Array | None, time: float, confine: Callable[[Array], None] | None = None
+) -> list[str]:
+    """`check_model` for a model that takes plain batches. `confine` keeps states within bounds."""
+    findings: list[str] = []
     doing = "initial"
     try:
         if states is None:
@@ -35,7 +61,12 @@ def check_model(model: Model, states: Array | None = None, time: float = 0.0) ->
             states = model.initial(draws.copy())
             if np.shape(states) != draws.shape or not np.isfinite(states).all():
                 return [f"`initial` must return finite states of its draws' shape, {draws.shape}."]
+            if has_template(model) and not provides(model, "initial"):
+                states = nudged(states[:1], count)
         states = np.array(states, np.result_type(np.asarray(states), np.float32), order="C")
+        if confine:
+            doing = "constrain"
+            confine(states)
         for doing, trial in (
             ("step", step_faults),
             ("constrain", _constrain),
@@ -57,7 +88,7 @@ def description_faults(model: Model) -> Iterator[str]:
         yield f"`dt` must be a number above zero, not {dt!r}."
     if not provides(model, "step"):
         yield "There is no method step(self, states, time)."
-    if model.template is not None:
+    if has_template(model):
         if not hasattr(model.template, "data_vars"):
             yield f"`template` must be an xarray Dataset, not {type(model.template).__name__}."
         return
@@ -75,10 +106,14 @@ def description_faults(model: Model) -> Iterator[str]:
         yield f"`coordinates` must give a value for each point of each axis, in order: {sizes}."
 
 
-def stepped(model: Model, states: Array, time: float) -> Array:
-    """A copy of `states`, one step on."""
+def stepped(model: Model, states: Array, time: float, first: int = 0) -> Array:
+    """A copy of `states`, one step on. They are the members from `first` on."""
     states = states.copy()
-    model.step(states, time)
+    if isinstance(model, Adapted):
+        ids = first + np.arange(len(states))
+        model.step(states, time, Members(ids, ids))
+    else:
+        model.step(states, time)
     return states
 
 
@@ -92,8 +127,9 @@ def difference(first: Array, second: Array) -> float:
 
 def draws_at_random(model: Model, states: Array, time: float) -> bool:
     """Whether `step` makes a random generator, or advances one that it can be seen to reach."""
-    function = type(model).step
-    reached = [*vars(model).values(), *getattr(function, "__globals__", {}).values()]
+    own = model.inner if isinstance(model, Adapted) else model
+    function = type(own).step
+    reached = [*vars(own).values(), *getattr(function, "__globals__", {}).values()]
 
     def positions() -> str:
         found = [np.random.get_state(), random.getstate()]  # noqa: NPY002
@@ -107,7 +143,7 @@ def draws_at_random(model: Model, states: Array, time: float) -> bool:
     before = positions()
     stepped(model, states, time)
     named = getattr(getattr(function, "__code__", None), "co_names", ())
-    return positions() != before or "default_rng" in named
+    return positions() != before or ("default_rng" in named and not takes_members(own))
 
 
 def step_faults(
@@ -131,13 +167,15 @@ def step_faults(
         return
     if not model.repeatable:
         return
-    alone = np.concatenate([stepped(model, state[None], time) for state in states[::-1]])[::-1]
+    rows = range(len(states))[::-1]
+    alone = np.concatenate([stepped(model, states[row : row + 1], time, row) for row in rows])[::-1]
     rounding = 1e4 * np.finfo(states.dtype).eps
     if gap := difference(stepped(model, states, time), together):
         finding = (
             f"`step` gave two answers for the same states and time, {gap:.1g} of their size apart. "
-            "It must draw no random numbers (use [noise]) and keep nothing from earlier steps (put "
-            "that in the state). `repeatable = False` waives this, and equal bits with it."
+            "It must draw no random numbers (use [noise], or `members.seeds`) and keep nothing "
+            "from earlier steps (put that in the state). `repeatable = False` waives this, and "
+            "equal bits with it."
         )
         yield Doubt(finding) if gap < rounding else finding
     elif rounding > (gap := difference(alone, together)) > 0:
@@ -206,7 +244,7 @@ def _parameters(model: Model, states: Array, time: float) -> Iterator[str]:
             alone = np.empty_like(states)
             for row, one in enumerate(values):
                 setattr(model, name, float(one))
-                alone[row] = stepped(model, states[row : row + 1], time)[0]
+                alone[row] = stepped(model, states[row : row + 1], time, row)[0]
         finally:
             setattr(model, name, value)
         if not np.allclose(together, alone, rtol=1e3 * np.finfo(states.dtype).eps, atol=0):

@@ -47,9 +47,51 @@ def scattered(
     space: Space, fields: IntArray, stations: int, generator: np.random.Generator
 ) -> Network:
     """Each of these variables at so many random places between the points."""
-    extent = np.array(space.shape) - np.logical_not(space.periodic)
-    places = generator.random((stations, len(extent))) * extent
-    return Network(space, np.tile(places, (len(fields), 1)), fields.repeat(stations))
+    if not space.packed:
+        extent = np.array(space.shape) - np.logical_not(space.periodic)
+        places = generator.random((stations, len(extent))) * extent
+        return Network(space, np.tile(places, (len(fields), 1)), fields.repeat(stations))
+    # With the same numbers for all, variables that have the same cells get the same stations.
+    uniform = generator.random((1 + max(len(one.shape) for one in space.variables), stations))
+    places = np.concatenate([_near_cells(space, space.variables[n], uniform) for n in fields])
+    network = Network(space, places, fields.repeat(stations))
+    return network[network.weights.any(axis=1)]
+
+
+def _near_cells(space: Space, variable: Variable, uniform: Array) -> Array:
+    """Random cells' places, each moved along every axis up to half-way to a cell that exists."""
+    elements = variable.elements((uniform[0] * variable.size).astype(np.int64))
+    centres = _centres(space, variable, elements)
+    places, surface = centres.copy(), variable.surface
+    wraps = dict(zip(surface.dims, surface.periodic, strict=True))
+    if space.rectangle:
+        wraps = dict(zip(variable.dims, space.rectangle.periodic, strict=True))
+    for axis, (dim, size) in enumerate(zip(variable.dims, variable.shape, strict=True)):
+        index, share = variable.along(dim, elements), uniform[1 + axis] - 0.5
+        beside = index + np.where(share < 0, -1, 1)
+        beside = beside % size if wraps.get(dim) else np.clip(beside, 0, size - 1)
+        if surface.is_mesh and dim in surface.dims:
+            beside = _nearest_columns(variable, index)
+        neighbours = elements + (beside - index) * math.prod(variable.shape[axis + 1 :])
+        neighbours = np.where(variable.cells(neighbours) < 0, elements, neighbours)
+        if space.rectangle:
+            places[:, axis] = (index + share * (neighbours != elements)) % size
+            continue
+        way = np.nan_to_num(_centres(space, variable, neighbours) - centres)
+        if surface.sphere:
+            way[:, 0] = (way[:, 0] + 180) % 360 - 180
+        places += np.abs(share)[:, None] * way
+    return places
+
+
+def _nearest_columns(variable: Variable, columns: IntArray) -> IntArray:
+    """For some columns of a mesh, the nearest other one that has cells, if there is any."""
+    from scipy.spatial import KDTree
+
+    surface = variable.surface
+    wet = np.flatnonzero(np.broadcast_to(variable.depths(), surface.shape))
+    found = KDTree(surface.positions(wet)).query(surface.positions(columns), [min(len(wet), 2)])
+    return wet[found[1][:, 0]]
 
 
 def _centres(space: Space, variable: Variable, elements: IntArray) -> Array:

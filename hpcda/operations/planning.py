@@ -2,34 +2,40 @@
 
 from pathlib import Path
 
-import numpy as np
-
 from hpcda.errors import InputError
 from hpcda.experiment.assembly import System
 from hpcda.experiment.driver import prepare, refuse_existing
 from hpcda.experiment.starting import Start
+from hpcda.experiment.stored import WORDS
 from hpcda.files.folder import RunFolder
 from hpcda.models import MODELS
-from hpcda.models.conformance import Doubt, check_model
+from hpcda.models.conformance import Doubt, nudged, trial_faults
 from hpcda.operations.cycling import prepare_cycling
 from hpcda.operations.patterns import patterns_of
 from hpcda.operations.schedule import Schedule
 from hpcda.settings.loading import blaming
 
 MOST_JOBS = 1000
+_MOST_READ = 10**8  # numbers in a start's files, beyond which only their grids are checked
 
 
 def try_model(system: System, start: Start) -> list[str]:
-    """Take trial steps with a user's model. Faults are refused; doubts are returned."""
-    model, name = system.dynamics.model, system.resolved["model"]["name"]
+    """Look through the start's files, and take trial steps with a user's model.
+
+    Faults are refused; doubts are returned.
+    """
+    dynamics, name = system.dynamics, system.resolved["model"]["name"]
+    if start.files:
+        size = min(system.settings.ensemble.size, start.stored)
+        with blaming(system.experiment.name):
+            start.files.check(size, size * dynamics.space.state_size <= _MOST_READ)
     if name in MODELS and name != "external":
         return []
     states = None  # a spin-up could take hours, so the trials then begin where it would
-    if start.start not in ("truth", "climatology"):
-        first = start.truth(model)
-        nudges = np.random.default_rng(0).random((3, *model.shape))
-        states = first + 1e-3 * nudges * np.where(first, first, 1)
-    findings = check_model(model, states, system.dynamics.clock.model_time(0))
+    if start.start not in WORDS:
+        states = nudged(start.truth(dynamics.model), 3)
+    confine = dynamics.confine if dynamics.confines else None
+    findings = trial_faults(dynamics.model, states, dynamics.clock.model_time(0), confine)
     faults = [finding for finding in findings if not isinstance(finding, Doubt)]
     if faults:
         raise InputError(f"{system.experiment.name}: model {name}: {' '.join(faults)}")

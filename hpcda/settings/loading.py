@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcda.errors import InputError
+from hpcda.files.members import member_paths
 from hpcda.settings.presets import PRESETS
 from hpcda.settings.tables import Experiment, Settings
 from hpcda.settings.validation import construct, respell
@@ -53,6 +54,10 @@ def load(description: Description, overrides: Mapping[str, Any] | None = None) -
     with blaming(name):
         tables = _overridden(_plain(tables), _plain(overrides))
         settings = construct(Settings, tables, "", folder)
+        options = settings.ensemble
+        if options.files is not None and "size" not in respell(tables["ensemble"], ["size"]):
+            sized = dataclasses.replace(options, size=len(member_paths(options.files, folder)))
+            settings = dataclasses.replace(settings, ensemble=sized)
         # A run cut short from the command line is a trial, and is scored on what there is.
         keys = {key.strip().lower() for key in overrides}
         trial = "cycles" in keys and "burn_in" not in keys

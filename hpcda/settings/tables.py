@@ -45,6 +45,10 @@ class EnsembleSettings:
     files: str | list[str] | None = None
     max_failed: Fraction = 0.25
 
+    def __post_init__(self) -> None:
+        if self.files is not None and self.start is not None:
+            raise InputError("give ensemble.start or ensemble.files, not both.")
+
 
 @dataclass(frozen=True, kw_only=True)
 class ObservationSettings(FileOptions):

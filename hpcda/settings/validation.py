@@ -13,6 +13,7 @@ from typing import Any, Literal, TypeVar
 from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
 from hpcda.errors import InputError, suggest
+from hpcda.types import NonNegative
 
 Built = TypeVar("Built")
 
@@ -22,11 +23,17 @@ def construct(kind: Callable[..., Built], table: Any, section: str, folder: Path
     return kind(**arguments(kind, table, section, folder))
 
 
-def arguments(kind: Callable[..., Any], table: Any, section: str, folder: Path) -> dict[str, Any]:
-    """The table's values, converted to the annotated types. Dataclasses nest as tables."""
+def arguments(
+    kind: Callable[..., Any], table: Any, section: str, folder: Path, supplied: Collection[str] = ()
+) -> dict[str, Any]:
+    """The table's values, converted to the annotated types. Dataclasses nest as tables.
+
+    The parameters that the caller has `supplied` are no settings.
+    """
     if not isinstance(table, Mapping):
         raise InputError(f"{section} must be a table, like [{section}], not {table!r}.")
     parameters, hints, open_ended = _signature(kind)
+    parameters = {key: one for key, one in parameters.items() if key not in supplied}
     prefix = f"{section}." if section else ""
     table = respell(table, parameters, prefix)
     for key in table:
@@ -88,7 +95,13 @@ def _convert(value: Any, hint: Any, key: str, folder: Path) -> Any:
     if nested and value is not None:
         if typing.get_origin(hint) is dict and isinstance(value, Mapping):
             return {k: construct(nested, v, f"{key}.{k}", folder) for k, v in value.items()}
+        if typing.get_origin(hint) is dict:
+            raise InputError(f"{key} must hold tables, like [{key}.NAME], not {_shown(value)}.")
         return construct(nested, value, key, folder)
+    if isinstance(value, Mapping) and dict[str, NonNegative] in options:
+        return {
+            name: _convert(one, NonNegative, f"{key}.{name}", folder) for name, one in value.items()
+        }
     _refuse_non_finite(value, key)
     if isinstance(value, str) and typing.get_origin(hint) in (tuple, list):
         value = [value]

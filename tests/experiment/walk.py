@@ -17,6 +17,7 @@ from hpcda.models import MODELS
 from hpcda.operations.schedule import CyclingSettings
 from hpcda.settings.plugins import find
 from hpcda.settings.tables import ParameterSettings, Settings
+from hpcda.space.options import VariableOptions
 
 #: Keys that no single short run can show, and what tests them.
 ELSEWHERE = {
@@ -72,6 +73,15 @@ CHANGES = {
     "ensemble.start": ("climatology", {}),
     "ensemble.std": (2, {}),
     "ensemble.variable": ("z", {}),
+    "ensemble.files": ("member*.npy", {"ensemble.start": None}),
+    "variables.state.min": (3, {}),
+    "variables.state.max": (3, {}),
+    "variables.state.mask": (
+        "wet",
+        {"model": {"name": "linear", "size": 8}, "parameters": None, "ensemble.start": "coast.nc"}
+        | {"ensemble.variable": "state"},
+    ),
+    **{f"variables.state.{key}": ("xt", {}) for key in ("lon", "lat", "x", "y", "level")},
     "ensemble.max_failed": (0, {"ensemble.start": "one_wild.npy"}),
     "observations.file": ("other.csv", {}),
     "observations.operator": ("abs", {}),
@@ -137,6 +147,7 @@ CHANGES = {
 def keys_of_tables():
     """(key, its annotation, its default) for all tables but [model] and [filter]."""
     nested = {"parameters": ("parameters.forcing", ParameterSettings)}
+    nested["variables"] = ("variables.state", VariableOptions)
     nested["cycling"] = ("cycling", CyclingSettings)
     for name, hint, default in _arguments(Settings):
         kinds = [k for k in (hint, *typing.get_args(hint)) if dataclasses.is_dataclass(k)]
@@ -179,6 +190,10 @@ def write_inputs(folder):
     rng = np.random.default_rng(0)
     np.save(folder / "one_wild.npy", rng.normal(size=(12, 8)) * np.r_[1e30, np.ones(11)][:, None])
     np.save(folder / "skewed.npy", rng.exponential(size=(30, 8)) ** 2)
+    for member, state in enumerate(np.random.default_rng(1).normal(size=(12, 8))):
+        np.save(folder / f"member{member}.npy", state)
+    coast = {"state": ("x", np.ones(8)), "wet": ("x", np.arange(8) < 6)}
+    xarray.Dataset(coast).to_netcdf(folder / "coast.nc")
     (folder / "inputs").mkdir()
     (folder / "inputs" / "shift").touch()
     for name, factor in (("half", 0.5), ("third", 0.3)):

@@ -1,0 +1,139 @@
+"""The starting states that `ensemble.start` or `ensemble.files` keeps in files."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from hpcda.errors import InputError, suggest
+from hpcda.files.members import by_variable, member_paths
+from hpcda.files.readers.datasets import is_dataset, open_dataset
+from hpcda.files.states import States, holds_states, open_states
+from hpcda.settings.tables import Settings
+from hpcda.space.absence import holds_value
+from hpcda.space.state import Space
+from hpcda.space.variable import Variable
+from hpcda.types import Array, IntArray
+
+#: The values of `ensemble.start` that name no file.
+WORDS = ("truth", "climatology")
+
+
+def start_paths(settings: Settings, folder: Path) -> list[Path]:
+    """The one file of `ensemble.start`, the members' files, or none."""
+    start, files = settings.ensemble.start, settings.ensemble.files
+    if files is not None:
+        return member_paths(files, folder)
+    if not isinstance(start, str) or start.lower() in WORDS:
+        return []
+    if not (folder / start).is_file():
+        advice = suggest(start, WORDS)
+        raise InputError(f"ensemble.start = '{start}': there is no file {folder / start}. {advice}")
+    return [folder / start]
+
+
+class Stored:
+    """`count` states of a space, in `paths`. Only the first file is opened until one is read."""
+
+    def __init__(self, paths: list[Path], space: Space, settings: Settings) -> None:
+        self.paths, self._space, self._options = paths, space, settings.ensemble
+        self._masks = {name: one.mask for name, one in settings.variables.items() if one.mask}
+        with self._open(paths[0]) as sources:
+            self.count = max(len(paths), *(states.count for states in sources))
+
+    def first(self) -> list[tuple[Array, Array]]:
+        """For each variable in the first state: its values, and where they are no fills."""
+        with self._open(self.paths[0]) as sources:
+            return [(values, found) for _, values, found, _ in self._arrays(sources, 0)]
+
+    def read(self, numbers: IntArray, out: Array) -> None:
+        """Put the states with these numbers in the rows of `out`. No other state is read."""
+        apart = len(self.paths) > 1
+        for file in np.unique(numbers * apart):
+            with self._open(self.paths[file]) as sources:
+                for number in [file] if apart else np.unique(numbers):
+                    first, *others = np.flatnonzero(numbers == number)
+                    self._read(sources, 0 if apart else int(number), out[first].reshape(-1))
+                    for row in others:
+                        out[row] = out[first]
+
+    def check(self, count: int, values: bool) -> None:
+        """Refuse now what reading the first `count` states would; their `values` too, if asked."""
+        if values:
+            row = np.empty((1, self._space.state_size))
+            for number in range(min(count, self.count)):
+                self.read(np.array([number]), row)
+            return
+        for path in self.paths[:count]:
+            with self._open(path):
+                pass
+
+    @contextmanager
+    def _open(self, path: Path) -> Iterator[list[States]]:
+        with self._sources(path) as sources:
+            if self._options.files is not None and (many := max(one.count for one in sources)) > 1:
+                raise InputError(
+                    f"{path} has {many} states, but each of ensemble.files holds one member. For "
+                    "a file of many, use ensemble.start."
+                )
+            yield sources
+
+    @contextmanager
+    def _sources(self, path: Path) -> Iterator[list[States]]:
+        """A file's states: one array with all the variables, or an array for each."""
+        space, wanted, grid = self._space, self._options.variable, self._space.rectangle
+        if (not grid or grid.fields) and is_dataset(path):
+            with open_dataset(path) as dataset:
+                if not grid or (
+                    not (wanted or holds_states(dataset, grid.state_shape))
+                    and dataset.keys() >= set(grid.fields)
+                ):
+                    yield by_variable(path, dataset, space, wanted)
+                    return
+        if not grid and len(space.variables) > 1:
+            names = ", ".join(space.names)
+            raise InputError(f"{path} must be a netCDF or HDF5 file with the variables {names}.")
+        shape = grid.state_shape if grid else space.variables[0].shape
+        with open_states(path, shape, wanted, grid, self._masks.values()) as states:
+            yield [states]
+
+    def _arrays(
+        self, sources: list[States], number: int
+    ) -> Iterator[tuple[Variable, Array, Array, str]]:
+        """Each variable of a state, its values, where they are no fills, and a name for them."""
+        variables = iter(self._space.variables)
+        for states in sources:
+            whole = states.fetch(number % states.count)
+            count = len(self._space.variables) // len(sources)
+            label = f"{states.source}: state {number}" if states.count > 1 else states.source
+            for field in whole.reshape(count, -1) if count > 1 else [whole]:
+                variable = next(variables)
+                values = field.reshape(variable.shape)
+                found = holds_value(values) | np.isinf(values)  # infinity is a failure, not land
+                yield variable, states.conversion(values), found, label
+
+    def _read(self, sources: list[States], number: int, row: Array) -> None:
+        parts = dict(self._space.parts())
+        for variable, values, found, label in self._arrays(sources, number):
+            present = np.True_ if variable.present is None else variable.present
+            name = f" of '{variable.name}'" * bool(self._space.names)
+            if (bad := present & ~(found & np.isfinite(values))).any():
+                raise InputError(
+                    f"{label} has {bad.sum()} missing or infinite values{name}, the first at "
+                    f"{np.argwhere(bad)[0].tolist()}. {self._rule()}"
+                )
+            from_fills = self._space.rectangle and variable.name not in self._masks
+            if from_fills and (bad := found & ~present).any():
+                raise InputError(
+                    f"{label} has {bad.sum()} values{name} where the first state has none, the "
+                    f"first at {np.argwhere(bad)[0].tolist()}. {self._rule()}"
+                )
+            row[parts[variable]] = variable.pack(values[None])[0]
+
+    def _rule(self) -> str:
+        if not self._space.rectangle:
+            return "Each cell that exists in the template needs a value: is the mask another?"
+        if self._space.packed:
+            return "All members must have the same absent cells."
+        return "A state must be complete, but for land that a model of your own has in all members."

@@ -1,0 +1,162 @@
+"""Members that are stored variable by variable: in one file, or in a file for each."""
+
+import glob
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from hpcda.errors import InputError, suggest
+from hpcda.files.readers.datasets import Dataset
+from hpcda.files.readers.datasets import Variable as Stored
+from hpcda.files.states import MEMBER_AXES, States, choose, read_in_slabs, to_model
+from hpcda.space.state import Space
+from hpcda.space.variable import Coordinate, Variable
+from hpcda.types import Array
+from hpcda.units import spelled
+
+
+def member_paths(patterns: str | list[str], folder: Path) -> list[Path]:
+    """The files of `ensemble.files`. Those that one pattern matches are in natural order."""
+    paths: dict[Path, Path] = {}
+    for pattern in map(os.path.expanduser, [patterns] if isinstance(patterns, str) else patterns):
+        names = [pattern]  # a name that exists is taken as it stands, though it may hold a [
+        if not os.path.isfile(folder / pattern):  # noqa: PTH113 (Path.is_file raises on long names)
+            names = glob.glob(pattern, root_dir=folder, recursive=True)  # noqa: PTH207
+        found = [folder / name for name in sorted(names, key=_natural) if (folder / name).is_file()]
+        if not found:
+            raise InputError(f"ensemble.files: no file matches {folder / pattern}.")
+        for path in found:
+            if path.absolute() in paths:
+                raise InputError(f"ensemble.files names {path} twice.")
+            paths[path.absolute()] = path
+    if not paths:
+        raise InputError("ensemble.files is an empty list.")
+    return list(paths.values())
+
+
+def _natural(name: str) -> tuple[list[str | int], str]:
+    """Sorts mem2 before mem10."""
+    parts = re.split(r"([0-9]+)", name)
+    return [int(part) if odd % 2 else part for odd, part in enumerate(parts)], name
+
+
+def by_variable(
+    path: Path, dataset: Dataset, space: Space, wanted: str | None = None
+) -> list[States]:
+    """Each variable's states in an open file, in the variable's own shape and units.
+
+    A file on another grid is refused. For a state of one variable, `wanted` may name the array
+    and index its leading axes, as for `open_states`.
+    """
+    found = []
+    for variable in space.variables:
+        if wanted and len(space.variables) == 1:
+            array, leading = choose(path, dataset, None, wanted)
+        elif variable.name in dataset:
+            array, leading = dataset[variable.name], ()
+        else:
+            advice = suggest(variable.name, dataset)
+            raise InputError(
+                f"{path}: the state's variable '{variable.name}' is not in it. {advice}"
+            )
+        member, axes = _axes(array, len(leading), variable)
+        names = dict(zip(variable.dims, (array.dimensions[axis] for axis in axes), strict=True))
+        for name, coordinate in _coordinates(space, variable).items():
+            _check_coordinate(dataset, name, coordinate, names)
+        found.append(_states(array, leading, member, axes, variable))
+    if len({states.count for states in found}) > 1:
+        counts = ", ".join(f"{s.count} of '{n}'" for s, n in zip(found, space.names, strict=True))
+        # A variable that all members share, such as the depth of the sea, may be stored once.
+        if len({states.count for states in found} - {1}) > 1:
+            raise InputError(f"{path}: the variables differ in their members: it has {counts}.")
+    return found
+
+
+def _axes(array: Stored, first: int, variable: Variable) -> tuple[int | None, list[int]]:
+    """Which axis of a stored array counts members, and which is each of the variable's."""
+    names, sizes = array.dimensions, array.shape
+    free = list(range(first, len(sizes)))
+    member = next((axis for axis in free if names[axis].lower() in MEMBER_AXES), None)
+    axes = [names.index(dim) if dim in names[first:] else -1 for dim in variable.dims]
+    # Dimensions that go by other names are matched in order.
+    others = [axis for axis in free if axis not in (member, *axes)]
+    for axis in [axis for axis in others if sizes[axis] == 1]:
+        if len(others) > axes.count(-1):
+            others.remove(axis)
+    if member is None and len(others) > axes.count(-1) and not names[others[0]]:
+        member = others.pop(0)
+    if len(others) == axes.count(-1):
+        axes = [others.pop(0) if axis < 0 else axis for axis in axes]
+        if tuple(sizes[axis] for axis in axes) == variable.shape and 0 not in sizes:
+            return member, axes
+    stored = _listed(names[first:], sizes[first:])
+    raise InputError(
+        f"{array.path}: '{array.name}' is on another grid. It has ({stored}), and the model's has "
+        f"({_listed(variable.dims, variable.shape)}), to which a file may add only `member`."
+    )
+
+
+def _listed(names: tuple[str, ...], sizes: tuple[int, ...]) -> str:
+    return ", ".join(f"{name} {size}".strip() for name, size in zip(names, sizes, strict=True))
+
+
+def _states(
+    array: Stored, leading: tuple[int, ...], member: int | None, axes: list[int], variable: Variable
+) -> States:
+    source = f"{array.path}, variable '{array.name}'"
+    if not array.numeric:
+        raise InputError(f"{source}: holds {array.dtype}, not real numbers.")
+
+    def fetch(number: int) -> Array:
+        rest = range(len(leading), len(array.shape))
+        key = [slice(None) if axis in axes else number * (axis == member) for axis in rest]
+        return read_in_slabs(array, (*leading, *key)).transpose(np.argsort(np.argsort(axes)))
+
+    count = 1 if member is None else array.shape[member]
+    return States(source, count, variable.shape, fetch, to_model(array, variable.units, "state"))
+
+
+def _coordinates(space: Space, variable: Variable) -> Mapping[str, Coordinate]:
+    if not (grid := space.rectangle):
+        return variable.coordinates
+    return {
+        name: Coordinate((name,), values, {"units": grid.coordinate_units.get(name, "")})
+        for name, values in grid.coordinates.items()
+    }
+
+
+def _check_coordinate(
+    dataset: Dataset, name: str, ours: Coordinate, names: Mapping[str, str]
+) -> None:
+    """Equal shapes can hide reversed latitudes, other levels or another mesh.
+
+    `names` has the file's name for each dimension. A coordinate that the file lacks passes.
+    """
+    dims = [names[dim] for dim in ours.dims]
+    stored = dataset.get(name) or (dataset.get(dims[0]) if ours.dims == (name,) else None)
+    if not (stored and stored.numeric and all(dims) and set(dims) <= set(stored.dimensions)):
+        return
+    found = stored.read(tuple(slice(None) if dim in dims else 0 for dim in stored.dimensions))
+    found = found.transpose([[d for d in stored.dimensions if d in dims].index(d) for d in dims])
+    wanted, units = np.asarray(ours.values, float), str(ours.attributes.get("units", ""))
+    readings = [found]
+    if not units.startswith("degrees"):
+        readings = [to_model(stored, units, name)(found)]
+    elif spelled(stored.text("units")) in ("radians", ""):
+        readings.append(np.degrees(found))
+    # A mesh's cells lie along two directions, though one dimension counts them.
+    ordered = wanted.ndim == 1 and len(set(np.sign(np.diff(wanted)))) <= 1
+    across = wanted.size if ordered else wanted.size**0.5
+    slack = 0.1 * (np.nanmax(wanted) - np.nanmin(wanted)) / across + 1e-6 * np.abs(wanted)
+    for values in readings:
+        gap = (values - wanted + 180) % 360 - 180 if units == "degrees_east" else values - wanted
+        if not (apart := np.abs(gap) > slack).any():
+            return
+    at = np.unravel_index(np.argmax(apart), apart.shape)
+    raise InputError(
+        f"{stored.path} is on another grid: {stored.name}[{', '.join(map(str, at))}] is "
+        f"{found[at]:g}, and the model's is {wanted[at]:g}. Put the file on the model's grid."
+    )
