@@ -1,9 +1,11 @@
 import dataclasses
+import json
 import re
 from pathlib import Path
 
 import pytest
 
+from hpcda.cli.main import main
 from hpcda.filters import FILTERS, TIED_FILTERS
 from hpcda.models import MODELS
 from hpcda.settings import tables as settings
@@ -20,6 +22,18 @@ def test_the_python_on_a_page_runs(page):
     scope = {"__name__": "__main__"}
     exec("\n".join(blocks), scope)
     assert scope["result"].summary["status"] == "done"
+
+
+def test_the_page_on_states_runs_as_written(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = (ROOT / "docs" / "states.md").read_text()
+    for language, block in re.findall(r"```(python|toml|sh)\n(.*?)```", page, re.DOTALL):
+        if language == "sh":
+            assert [main(line.split()[1:]) for line in block.splitlines()] == [0, 0]
+        else:
+            Path(block.split()[1]).write_text(block)  # the first line is "# NAME"
+    scores = json.loads(Path("ocean/summary.json").read_text())["variables"]
+    assert 0 < scores["temp"]["spread"] < 0.35  # a free run keeps 0.4 on average
 
 
 def test_every_setting_and_option_is_documented():

@@ -184,7 +184,9 @@ def test_the_start_makes_no_needless_copies(tmp_path, monkeypatch, start):
     monkeypatch.chdir(tmp_path)
     size = 200_000
     xr.Dataset({"t": ("x", np.ones(size))}).to_netcdf("a.nc")
-    system = assemble(load(coast(start), {"model.size": size, "ensemble.size": 1}))
+    system = assemble(
+        load(coast(start, filter={"name": "none"}), {"model.size": size, "ensemble.size": 1})
+    )
     begin = Start(system)
     begin.ensemble(ALONE)  # loads the kernels
     for make in (lambda: begin.ensemble(ALONE), lambda: begin.truth(system.dynamics.model)):
