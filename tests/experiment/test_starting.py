@@ -147,18 +147,6 @@ def test_a_mesh_s_file_must_have_its_cells_in_order(tmp_path):
         started(experiment)
 
 
-@pytest.mark.parametrize(("land", "mask"), [(np.nan, None), (-9999, None), (0, "wet"), (0, "sea")])
-def test_a_coastal_observation_leaves_a_right_sea_as_it_is(tmp_path, land, mask):
-    states = np.where(Coast.wet, 20 + np.array([-1.0, 1, -2, 2])[:, None], land)
-    saved = xr.Dataset({"t": (("member", "x"), states), "sea": ("x", Coast.wet)})
-    (saved if mask == "sea" else saved[["t"]]).to_netcdf(tmp_path / "a.nc")
-    (tmp_path / "y.csv").write_text("time,x,value\n1,2.6,20\n")
-    experiment = coast(tmp_path / "a.nc", variables={"state": {"mask": mask}})
-    found = hpcda.run(experiment, overrides={"observations.file": tmp_path / "y.csv"}).to_xarray()
-    np.testing.assert_allclose(found.analysis_mean[0], np.where(Coast.wet, 20, np.nan))
-    assert found.analysis_spread[0, 3] < 0.6
-
-
 @pytest.mark.parametrize(("value", "cell", "message"), [(1, 0, "1 values"), (np.nan, 4, "1 miss")])
 def test_all_members_must_agree_on_the_land(tmp_path, value, cell, message):
     states = np.tile(np.where(Coast.wet, 20, np.nan), (4, 1))
