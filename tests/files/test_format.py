@@ -1,10 +1,11 @@
-"""Every later release must open, and go on from, the run in format-1.tar.xz.
+"""Every later release must open, and go on from, the runs in the format-*.tar.xz files.
 
-It was written by `python -m tests.files.test_format`. Never write it again after a release:
-store a new format beside it.
+`python -m tests.files.test_format NAME` wrote each, with the release that it is named for. Never
+write one again: store a new format beside them.
 """
 
 import subprocess
+import sys
 import tarfile
 import tempfile
 from pathlib import Path
@@ -14,7 +15,7 @@ import pytest
 import xarray
 
 import hpcda
-from tests.cases import science
+from tests.cases import ring, science
 
 STORED = Path(__file__).with_name("format-1.tar.xz")
 EXPERIMENT = {
@@ -63,7 +64,36 @@ def test_a_newer_format_is_refused(stored):
         hpcda.run(EXPERIMENT, stored, resume=True)
 
 
+@pytest.mark.parametrize("name", ["format-1-local", "format-2"])
+def test_a_local_filter_goes_on_with_what_its_inflation_had_learnt(name, tmp_path):
+    subprocess.run(["tar", "-xf", STORED.with_name(f"{name}.tar.xz"), "-C", tmp_path], check=True)
+    old = xarray.load_dataset(tmp_path / "run" / "results.nc", engine="h5netcdf")
+    experiment, longer = experiment_of(name), {"cycles": 6}
+    resumed = science(hpcda.run(experiment, tmp_path / "run", overrides=longer, resume=True))
+    assert old.format_version == int(name[7])
+    for variable in old.keys() & resumed.keys() - {"observation_fate"}:
+        np.testing.assert_array_equal(resumed[variable][: len(old[variable])], old[variable])
+    unbroken = science(hpcda.run(experiment, overrides=longer))
+    for variable in (one for one in unbroken if one.startswith(("analysis_", "truth"))):
+        np.testing.assert_allclose(resumed[variable], unbroken[variable], rtol=1e-7, atol=1e-9)
+
+
+def experiment_of(name):
+    """The local filters' forecasts are too narrow, which their inflation must learn."""
+    if name == "format-1":
+        return EXPERIMENT
+    if name == "format-1-local":
+        more = {"truth": {"forcing": 30.0}, "ensemble": {"size": 7, "start": "climatology"}}
+        return ring("letkf", radius=2) | more
+    from tests.states import ocean
+
+    experiment = ocean("letkf", radius="2000 km") | {"cycles": 3}
+    experiment["observations"]["error_std"] = 0.01
+    return experiment
+
+
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(STORED, "w:xz") as archive:
-        hpcda.run(EXPERIMENT, folder)
+    target = STORED.with_name(f"{sys.argv[1]}.tar.xz")
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(target, "x:xz") as archive:
+        hpcda.run(experiment_of(sys.argv[1]), folder)
         archive.add(folder, "run")
