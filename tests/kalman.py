@@ -116,7 +116,7 @@ def run(experiment):
         for name, value in values.items():
             stored[name].append(value)
 
-    with mock.patch.object(Recorder, "store", store):
+    with mock.patch.multiple(Recorder, store=store, store_tile=store):
         hpcda.run(experiment)
     return {name: np.array(values) for name, values in stored.items()}
 

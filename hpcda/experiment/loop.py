@@ -51,6 +51,8 @@ class Loop:
         window.tile_memory, window.notes["members_replaced"] = self.tile_memory, 0
         window.dynamics.failure = None
         ensemble.begin_cycle()
+        if not self.cycles:
+            members.constrain(ensemble, window)
         self.parameters.wander(ensemble, window)
 
         tile, forecast = self._forecast(delivery, window)
@@ -111,8 +113,7 @@ class Loop:
     ) -> tuple[Tile, View]:
         """A forecast's tile and statistics. Observations beyond a `limit` become outliers."""
         with ensemble.comm.timer("diagnostics"):
-            if window.dynamics.confines:
-                window.dynamics.confine(ensemble.states)
+            members.constrain(ensemble, window)
             tile, state, spread = self._sound(ensemble, window)
             if window.noise_pending:
                 state.variance += tile.share_of(window.noise.variance)

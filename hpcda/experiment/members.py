@@ -75,7 +75,7 @@ def constrain(ensemble: Ensemble, window: Window) -> None:
     for part in ensemble.batches():
         before = ensemble.states[part].copy()
         window.dynamics.confine(ensemble.states[part])
-        changed += int(np.count_nonzero(ensemble.states[part] != before))
+        changed += int(np.count_nonzero((ensemble.states[part] != before) & np.isfinite(before)))
     count_constrained(window, ensemble.comm, changed)
 
 

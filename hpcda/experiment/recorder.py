@@ -71,6 +71,10 @@ class Recorder:
         if self.writes:
             self.journal.append(cycle, values)
 
+    def store_tile(self, cycle: int, values: dict[str, Any]) -> None:
+        """The same for what only this rank has."""
+        self.journal.append(cycle, values)
+
     def state(
         self,
         cycle: int,
@@ -97,7 +101,7 @@ class Recorder:
             fields[f"{name}_mean"] = view.state.mean
             fields[f"{name}_spread"] = np.sqrt(view.state.variance, out=view.state.variance)
         if len(analysis.state.mean):
-            self.journal.append(cycle, fields)
+            self.store_tile(cycle, fields)
         arrays = {"rank_histogram": forecast.ranks if delivery.truth is None else analysis.ranks}
         if self.system.dynamics.estimated:
             estimate = scores.describe(ensemble, ensemble.parameters)
@@ -111,7 +115,7 @@ class Recorder:
         for name, start, values, _ in (
             self.smoother.update(ensemble, cycle) if self.smoother else ()
         ):
-            self.journal.append(start[0], {name: values[0]})
+            self.store_tile(start[0], {name: values[0]})
         ensemble.ancestors = None
 
     def observations(

@@ -122,8 +122,6 @@ class Start:
             states = np.array(np.broadcast_to(states, (len(ids), *self.shape)), order="C")
         if self._scatter:
             self._scatter.add(states, Draw(dynamics.streams, f"start {purpose}", 0, ids))
-        if dynamics.confines:
-            dynamics.confine(states)
         return states
 
     def _std(self, usual: float) -> Array:

@@ -186,7 +186,7 @@ def step_faults(
     elif gap:
         yield (
             f"`step` mixes the members of a batch, by {gap:.1g} of their size. Axis 0 counts them: "
-            "check each `axis=`."
+            "check each `axis=`, and that nothing is kept from one call to the next."
         )
 
 

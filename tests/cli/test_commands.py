@@ -99,7 +99,7 @@ def test_a_run_opens_everywhere_and_is_never_overwritten_unasked(tmp_path, capsy
     assert main(["run", *SHORT, "--set", "filter.name=sir", "--resume"]) == 0
     folder = tmp_path / "runs" / "lorenz96-ewpf"
     with netCDF4.Dataset(folder / "results.nc") as file:
-        assert file["analysis_mean"].dimensions == ("time", "x") and file.format_version == 1
+        assert file["analysis_mean"].dimensions == ("time", "x") and file.format_version == 2
         assert json.loads(file.experiment)["filter"]["resampler"] == "systematic"
     with h5py.File(folder / "results.nc") as file:
         total = file["log_likelihood"][:].sum()

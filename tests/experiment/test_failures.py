@@ -118,7 +118,7 @@ class Noisy(Leapfrog):
 
 @pytest.mark.parametrize(
     ("model", "fault"),
-    [(Leapfrog, r"two answers .* 0\.\d+ of their size"), (Rolling, r"mixes .* by [\d.]+ of")],
+    [(Leapfrog, r"0\.\d+ of their size.*nothing is kept"), (Rolling, r"mixes .* by [\d.]+ of")],
 )
 def test_a_run_refuses_a_model_that_mixes_members(model, fault, tmp_path):
     hpcda.run(scalars(Diverging), tmp_path)

@@ -92,9 +92,12 @@ def test_too_many_failures_stop_the_run_and_keep_its_finished_cycles(tmp_path):
 
 def test_a_constraint_is_applied_and_counted(tmp_path):
     experiment = scalar(tmp_path / "obs.csv", [(1, 0)], "sis") | {"output": {"ensemble": True}}
-    result = hpcda.run(experiment, overrides={"model.name": Positive})
+    result = hpcda.run(experiment, overrides={"model.name": Positive, "noise": None})
     members = result.to_xarray().ensemble
     assert members.min() == 0 and result.summary["values_constrained"] == (members == 0).sum()
+    noisy = hpcda.run(experiment, overrides={"model.name": Positive})
+    by_noise = noisy.summary["values_constrained"] - result.summary["values_constrained"]
+    assert by_noise == (noisy.to_xarray().ensemble == 0).sum() > 0
 
 
 def test_ancestors_lead_back_to_the_members_before():

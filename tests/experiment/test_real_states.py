@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from tests.states import Ocean, ocean
 
 import hpcda
 from tests.cases import diverging
+from tests.states import Ocean, ocean
 
 LOCAL = ("letkf", "hybrid", "block-pf", "local-pf", "local-transport")
 

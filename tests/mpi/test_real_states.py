@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 from mpi4py import MPI
-from tests.states import Ocean, curvilinear, mesh, ocean
 
 import hpcda
 from hpcda.filters import FILTERS
 from tests.cases import science
 from tests.mpi.test_equal_bits import outcome
+from tests.states import Ocean, curvilinear, mesh, ocean
 
 pytestmark = pytest.mark.mpi(min_size=3)
 
