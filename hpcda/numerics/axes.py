@@ -31,6 +31,11 @@ def meaning_of(name: str) -> str:
     return _MEANINGS.get(re.sub(r"[\W_]", "", name.lower()), "")
 
 
+def names_for(meaning: str) -> tuple[str, ...]:
+    """The usual names of a coordinate with this meaning, the plainest first."""
+    return tuple(name for name in _MEANINGS if _MEANINGS[name] == meaning)
+
+
 def vertical_axis(names: Collection[str]) -> str | None:
     """The coordinate that is named as a vertical one, or is the third beside lon and lat."""
     others = [name for name in names if meaning_of(name) not in ("lon", "lat")]

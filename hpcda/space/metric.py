@@ -116,6 +116,9 @@ class Metric:
             east, north, level = self._coordinates(variable, places[rows])
             if self.ground:
                 positions[rows, :-1] = variable.surface.embed(east, north)
+            elif self.space.rectangle:
+                axes = [variable.dims.index(dim) for dim in variable.surface.dims]
+                positions[rows, :-1] = places[rows][:, axes]
             else:
                 elements = variable.elements(cells[rows] - part.start)
                 positions[rows, :-1] = self._between(variable, elements, weights[rows])
@@ -216,6 +219,8 @@ class Metric:
             steps = indices - indices[:, :1]
             if np.isfinite(period):
                 steps -= period * np.rint(steps / period)
+            # Across a pole or a fold, a neighbour's index lies far off, and says nothing.
+            steps[np.abs(steps) > 3] = 0
             means[:, axis] = indices[:, 0] + (weights * steps).sum(axis=1)
         return means
 

@@ -17,6 +17,7 @@ def read_observations(
 ) -> Records:
     """All the files' observations, on the model's grid and clock, each with its fate.
 
+    `grid` may be a `Space`, and places are those that a `Network` takes.
     Rows before the start have negative steps. A row that is missing or off the grid has the
     place 0. Neither the order of the rows nor their split into files changes the result.
     """

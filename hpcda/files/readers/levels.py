@@ -7,6 +7,7 @@ import numpy as np
 from hpcda.errors import InputError
 from hpcda.files.readers.datasets import Dataset, Key, Variable
 from hpcda.files.readers.options import FileOptions
+from hpcda.files.readers.outline import Outline
 from hpcda.files.readers.repeats import repeated
 from hpcda.files.readers.table import SELECT, Table, split_unit
 from hpcda.numerics.axes import VERTICAL, meaning_of, vertical_axis, vertical_meaning
@@ -22,13 +23,18 @@ OWN_LEVEL, LEVEL_KIND = "own level", "level kind"
 ELSEWHERE = "elsewhere"
 
 #: The kinds of level that belong on an axis, by its meaning. DART gives depths as heights.
-_FITTING = {"pressure": ("pressure",), "height": ("height", "surface")}
-_FITTING |= {"length": _FITTING["height"], "depth": _FITTING["height"]}
+FITTING = {"pressure": ("pressure",), "height": ("height", "surface")}
+FITTING |= {"length": FITTING["height"], "depth": FITTING["height"]}
 _HIGHEST_STATION = 6000.0  # metres
 
 
 def axis_of(grid: Grid) -> tuple[str, str]:
-    """The name and the meaning of the model's vertical axis; both "" if it has none."""
+    """The name and the meaning of the model's vertical axis; both "" if it has none.
+
+    Of a template's several, it is the first.
+    """
+    if isinstance(grid, Outline):
+        return next(iter(grid.verticals.items()), ("", ""))
     axis = vertical_axis(grid.coordinates) or "z" * ("z" in grid.coordinates)
     return axis, axis and vertical_meaning(axis, grid.coordinate_units.get(axis, ""))
 
@@ -110,7 +116,11 @@ def _upright(variable: Variable, axis: str, grid: Grid) -> Variable:
     """A depth as a height or the reverse, where the model counts the other way from the surface."""
     points, meaning = np.asarray(grid.coordinates[axis], float), level_meaning(variable)
     upward = points.max() <= 0 and meaning == "depth"
-    downward = points.min() >= 0 and meaning == "height" and meaning_of(axis) == "depth"
+    downward = (
+        points.min() >= 0
+        and meaning == "height"
+        and "depth" in (meaning_of(axis), axis_of(grid)[1])
+    )
     if not (upward or (downward and is_vertical(variable))):
         return variable
 
@@ -129,7 +139,7 @@ def on_vertical_axis(table: Table, grid: Grid) -> None:
         return
     kinds = table.columns[LEVEL_KIND]
     present = set(kinds) - {""}
-    fitting = _FITTING.get(meaning) or _guessed_kinds(table, axis, present, grid)
+    fitting = FITTING.get(meaning) or guessed_kinds(table, axis, present, grid)
     elsewhere = ~np.isin(kinds, (*fitting, ""))
     table.columns[axis] = np.where(elsewhere, np.nan, table.columns[OWN_LEVEL])
     table.columns[ELSEWHERE] = elsewhere
@@ -142,7 +152,7 @@ def on_vertical_axis(table: Table, grid: Grid) -> None:
         )
 
 
-def _guessed_kinds(table: Table, axis: str, present: set[str], grid: Grid) -> tuple[str, ...]:
+def guessed_kinds(table: Table, axis: str, present: set[str], grid: Grid) -> tuple[str, ...]:
     """The kinds of level for an axis that does not say what it is: the file's, if it has one."""
     kinds = sorted(present - {"surface", "undefined"}) or ["height"]
     if "model_level" in kinds and (np.abs(np.diff(grid.coordinates[axis])) == 1).all():
@@ -154,7 +164,7 @@ def _guessed_kinds(table: Table, axis: str, present: set[str], grid: Grid) -> tu
             f"{{'{axis}': 'Pa'}}, or choose under [observations]: select = "
             f'{{ vertical = "{kinds[-1]}" }}.'
         )
-    return _FITTING.get(kinds[0], (kinds[0],))
+    return FITTING.get(kinds[0], (kinds[0],))
 
 
 def refuse_soundings(

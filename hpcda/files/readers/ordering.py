@@ -23,7 +23,10 @@ def ordered(rows: Records, drop_duplicates: bool) -> tuple[Records, IntArray]:
     Of rows that repeat each other, all but the first are marked as duplicates.
     """
     moment, step = rounded(rows.step)
-    identity = [step, rows.field, *rows.place.T, moment, rows.value]
+    place = rows.place
+    if np.isnan(place[:, -1]).any():  # the level of a variable that has none
+        place = np.nan_to_num(place)
+    identity = [step, rows.field, *place.T, moment, rows.value]
     order = sort_order([*identity, rows.fate, rows.error_std, rows.truth])
     columns = vars(replace(rows, step=step.astype(np.int64))).values()
     rows = Records(*(column.take(order, axis=0) for column in columns))

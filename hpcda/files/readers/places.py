@@ -5,15 +5,19 @@ import numpy as np
 from hpcda.errors import InputError, suggest
 from hpcda.files.readers.levels import ELSEWHERE, refuse_soundings
 from hpcda.files.readers.options import FileOptions
+from hpcda.files.readers.outline import Outline
 from hpcda.files.readers.repeats import SNAP
-from hpcda.files.readers.table import Table, axis_role, convert_labels, plain
+from hpcda.files.readers.table import USUAL_LEVELS, Table, axis_role, convert_labels, plain
 from hpcda.numerics.axes import goes_round
 from hpcda.numerics.grid import Grid
+from hpcda.space.interpolation import poles
 from hpcda.types import Array, IntArray
 
 
 def point_roles(grid: Grid) -> list[str]:
     """The columns that give a place in grid points, in the order of the grid's axes."""
+    if isinstance(grid, Outline):
+        return []
     if set(grid.axes) <= set("xyz"):
         return list(grid.axes)
     return list("zyx"[3 - len(grid.shape) :]) if len(grid.shape) <= 3 else []
@@ -21,6 +25,9 @@ def point_roles(grid: Grid) -> list[str]:
 
 def place_roles(grid: Grid) -> set[str]:
     """All the columns that can give a place on this grid."""
+    if isinstance(grid, Outline):
+        usual = (role for meaning in grid.verticals.values() for role in USUAL_LEVELS[meaning])
+        return {"lon", "lat", *grid.coordinates, *usual}
     return {"index", "lon", "lat", *point_roles(grid), *map(axis_role, grid.coordinates)}
 
 
@@ -55,7 +62,7 @@ def locate(table: Table, options: FileOptions, grid: Grid) -> tuple[Array, IntAr
     place = _agreed(table, ways, grid) if ways else np.zeros((len(table), len(grid.shape)))
     if ELSEWHERE in columns:
         place[columns[ELSEWHERE]] = np.inf
-    field = _fields(table, options, grid, ("index",) in ways)
+    field = fields_of(table, options, grid, ("index",) in ways)
     refuse_soundings(table, place, field, options, grid)
     return place, field
 
@@ -92,7 +99,10 @@ def _from_index(table: Table, grid: Grid) -> Array:
 
 
 def _along(table: Table, role: str, grid: Grid, axis: int) -> Array:
-    """Positions along one axis. A periodic axis reaches one point past each end, no further."""
+    """Positions along one axis. A periodic axis reaches one point past each end, no further.
+
+    A latitude reaches to a pole that the grid encircles.
+    """
     given, size, periodic = table.columns[role], grid.shape[axis], grid.periodic[axis]
     position = given
     if role in table.physical or role not in ("x", "y", "z"):
@@ -102,7 +112,10 @@ def _along(table: Table, role: str, grid: Grid, axis: int) -> Array:
         inside = (position > -1) & (position <= size)
         position = np.where(inside, position, 0) % size % size  # -1e-20 % size rounds to size
     else:
-        inside = (position >= 0) & (position <= size - 1)
+        ends = [0, size - 1, *(pole for lat, *_, pole in poles(grid) if lat == axis)]
+        inside = (position >= min(ends) - 1e-9 * (min(ends) < 0)) & (
+            position <= max(ends) + 1e-9 * (max(ends) > size - 1)
+        )
     return np.where(inside, position, np.where(np.isnan(given), np.nan, np.inf))
 
 
@@ -133,7 +146,8 @@ def _interpolate(given: Array, points: Array, periodic: bool, longitude: bool) -
     return np.interp(given, knots, np.arange(-1.0, len(points) + 1), left=np.inf, right=np.inf)
 
 
-def _fields(table: Table, options: FileOptions, grid: Grid, indexed: bool) -> IntArray:
+def fields_of(table: Table, options: FileOptions, grid: Grid, indexed: bool) -> IntArray:
+    """The number of each row's field. If the rows are `indexed`, their index may tell it."""
     columns = table.columns
     field = np.zeros(len(table), np.int64)
     if indexed:

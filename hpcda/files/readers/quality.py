@@ -8,9 +8,11 @@ import numpy as np
 from hpcda.errors import InputError
 from hpcda.files.readers.acceptance import UNFLAGGED, flagged
 from hpcda.files.readers.fills import warn_of_doubtful_fills, without_fills
+from hpcda.files.readers.geography import locate_on_template
 from hpcda.files.readers.names import equals, named
 from hpcda.files.readers.numbers import MISSING
 from hpcda.files.readers.options import FileOptions
+from hpcda.files.readers.outline import Outline, outline
 from hpcda.files.readers.places import locate
 from hpcda.files.readers.steps import fractional_steps
 from hpcda.files.readers.table import (
@@ -24,6 +26,8 @@ from hpcda.files.readers.table import (
 from hpcda.files.readers.units import in_model_units
 from hpcda.numerics.grid import Grid
 from hpcda.observations.records import Clock, Fate, Records
+from hpcda.space.interpolation import reached
+from hpcda.space.state import Space
 from hpcda.types import Array
 
 __all__ = ["equals", "lengthened", "screen"]
@@ -33,17 +37,22 @@ _ANSWERS = dict.fromkeys(("1", "1.0", "true", "t", "yes", "y"), 1) | dict.fromke
 )
 
 
-def screen(table: Table, options: FileOptions, grid: Grid, clock: Clock) -> Records:
+def screen(table: Table, options: FileOptions, space: Grid, clock: Clock) -> Records:
     """A long table's rows, in their order, with their fates. Steps are left fractional."""
-    table = _masked(table, options)
+    table, grid = _masked(table, options), outline(space)
     rejected = flagged(table, options)
     warn_of_doubtful_fills(table, ~rejected, options)
     table = in_model_units(table, options, grid)
     columns = table.columns
     step = fractional_steps(table, options, clock)
-    place, field = locate(table, options, grid)
+    if isinstance(grid, Outline):
+        place, field = locate_on_template(table, options, grid)
+    else:
+        place, field = locate(table, options, grid)
     reach = reduce(np.maximum, place.T)  # NaN if a place is missing, and inf if off the grid
     placed, unplaced = np.isfinite(reach), np.isnan(reach)
+    if isinstance(space, Space) and space.packed:
+        placed[placed] = reached(space, place[placed], field[placed])
     with np.errstate(over="ignore"):
         value = columns["value"] * options.scale
         truth = columns.get("truth", np.full(len(table), np.nan)) * options.scale
@@ -55,6 +64,8 @@ def screen(table: Table, options: FileOptions, grid: Grid, clock: Clock) -> Reco
     fate[~placed] = Fate.OFF_GRID
     fate[rejected] = Fate.FLAGGED
     fate[~complete | absent] = Fate.MISSING
+    if isinstance(grid, Outline):
+        place[np.array([one.vertical is None for one in grid.space.variables])[field], 2] = np.nan
     place[~placed] = 0
     return Records(step, _tidy(value), _tidy(error_std), _tidy(truth), place + 0.0, field, fate)
 

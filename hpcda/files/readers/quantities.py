@@ -10,6 +10,7 @@ from hpcda.files.readers.flags import has_meanings, is_flag
 from hpcda.files.readers.layouts import Layout, cf_role, flags_beside
 from hpcda.files.readers.levels import LEVEL, find_vertical, is_vertical
 from hpcda.files.readers.options import FileOptions
+from hpcda.files.readers.outline import Outline
 from hpcda.files.readers.places import place_roles
 from hpcda.files.readers.ragged import along_samples
 from hpcda.files.readers.table import SELECT, TIME_ROLES, WIDE, Roles, plain
@@ -130,6 +131,7 @@ def parts_of(
     quantity: Quantity, others: set[str], layout: Layout, options: FileOptions, grid: Grid
 ) -> Parts:
     """What goes with a quantity. `others` names the variables that hold other values."""
+    grid = grid.of_field(quantity.field) if isinstance(grid, Outline) else grid
     value = layout.variables[quantity.name]
     variables = layout.variables
     for dimension, size in zip(value.dimensions, value.shape, strict=False):
@@ -177,6 +179,12 @@ def _note_coordinates(roles: Roles, names: list[str], value: Variable, variables
     own = [variable.name for variable in variables.linked(value, "coordinates")]
     fitting = [name for name in names if set(variables[name].dimensions) <= set(value.dimensions)]
     free = [variables[name] for name in dict.fromkeys(own + fitting + names) if name not in taken]
+    for role in {"lon", "lat"} & found.keys():  # a staggered variable has places of its own
+        named = [variables[names[at]] for at in found[role]]
+        if all(all(v.dimensions) and v.size > 1 and v.name not in fitting for v in named):
+            for variable in free:
+                if cf_role(variable) == role and variable.name in fitting:
+                    roles.chosen.setdefault(role, variable.name)
     # A forecast's `time` is when it began; the standard name marks when it is valid.
     marked = any(cf_role(variables[names[at]]) for at in found.get("time", ()))
     for variable in free:

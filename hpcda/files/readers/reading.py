@@ -12,6 +12,7 @@ from hpcda.files.readers.formats import read_table
 from hpcda.files.readers.names import Offers, selected, unmatched
 from hpcda.files.readers.options import FileOptions
 from hpcda.files.readers.ordering import ordered
+from hpcda.files.readers.outline import Outline, outline
 from hpcda.files.readers.quality import lengthened, screen
 from hpcda.files.readers.repeats import on_one_meridian
 from hpcda.files.readers.table import Table, check_size
@@ -140,7 +141,7 @@ def merge(parts: Sequence[Part], options: FileOptions, grid: Grid, clock: Clock)
     joined = (np.concatenate([vars(p)[name] for p in pieces]) for name in vars(empty))
     rows = parts[0].rows if len(parts) == 1 else Records(*joined)
     drop = options.duplicates == "drop"
-    records, order = ordered(on_one_meridian(rows, grid) if drop else rows, drop)
+    records, order = ordered(on_one_meridian(rows, outline(grid)) if drop else rows, drop)
     origins = Origins(
         tuple(f"{part.understood.path}, {'value' if part.namer else 'line'}" for part in parts),
         np.repeat(np.arange(len(parts)), lengths)[order],
@@ -159,7 +160,7 @@ def merge(parts: Sequence[Part], options: FileOptions, grid: Grid, clock: Clock)
 
 
 def _parse(path: Path, options: FileOptions, grid: Grid, clock: Clock, at_first: bool) -> _Parsed:
-    table = read_table(path, options, grid, clock)
+    table = read_table(path, options, outline(grid), clock)
     if not len(table):
         return _Parsed(table, None, None, {}, Offers())
     namer, units = table.where if table.lines is None else None, table.units
@@ -185,7 +186,8 @@ def _screened(file: _Parsed, options: FileOptions, grid: Grid, clock: Clock) -> 
 
 def _no_rows(grid: Grid) -> Records:
     none, whole = np.zeros(0), np.zeros(0, np.int64)
-    place = np.zeros((0, len(grid.shape)))
+    grid = outline(grid)
+    place = np.zeros((0, 3 if isinstance(grid, Outline) else len(grid.shape)))
     return Records(whole, none, none, none, place, whole, none.astype(np.int8))
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpcda.files.readers.outline import Outline
 from hpcda.numerics.axes import meaning_of
 from hpcda.numerics.grid import Grid
 from hpcda.observations.records import Fate, Records
@@ -40,6 +41,8 @@ def on_one_meridian(rows: Records, grid: Grid) -> Records:
 
     A report at -10.1° and its copy at 349.9° then compare as equal. No other row moves.
     """
+    if isinstance(grid, Outline):
+        return _in_degrees(rows, grid)
     axes = [at for at, name in enumerate(grid.coordinates) if meaning_of(name) == "lon"]
     if not axes or grid.shape[axes[0]] < 2:
         return rows
@@ -58,6 +61,20 @@ def on_one_meridian(rows: Records, grid: Grid) -> Records:
         along = np.where(along > cut, along - size, along)
         leaders = _leaders([key[chosen] for key in keys], along, near)
         place[chosen, axis] = place[chosen[leaders], axis]
+    return replace(rows, place=place)
+
+
+def _in_degrees(rows: Records, grid: Outline) -> Records:
+    """`on_one_meridian` for a template, whose places begin with their longitude."""
+    keys = [np.round(rows.step, 9), rows.field, rows.value, *np.nan_to_num(rows.place[:, 1:]).T]
+    sphere = np.array([variable.surface.sphere for variable in grid.space.variables])
+    alike = np.flatnonzero(repeated(keys) & (rows.fate <= Fate.EVALUATED) & sphere[rows.field])
+    place = rows.place.copy()
+    for cut in (
+        (0, 180) if alike.size else ()
+    ):  # copies on the two sides of one cut meet at the other
+        along, near = (place[alike, 0] - cut) % 360, np.full(len(alike), _ROUNDING)
+        place[alike, 0] = place[alike[_leaders([key[alike] for key in keys], along, near)], 0]
     return replace(rows, place=place)
 
 

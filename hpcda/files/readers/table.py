@@ -13,7 +13,8 @@ import numpy as np
 
 from hpcda.errors import InputError, suggest
 from hpcda.files.readers.options import FileOptions
-from hpcda.numerics.axes import vertical_axis
+from hpcda.files.readers.outline import Outline
+from hpcda.numerics.axes import VERTICAL, names_for, vertical_axis
 from hpcda.numerics.grid import Grid
 from hpcda.types import Array, IntArray
 
@@ -31,6 +32,9 @@ WIDE = "value of "
 FLAG_OF = "flag of "
 #: The role of a column that `select` tests is this plus its name.
 SELECT = "select by "
+
+#: For each meaning of a template's vertical coordinate, the roles that may stand in for it.
+USUAL_LEVELS = {"length": ("depth", "height")} | {meaning: (meaning,) for meaning in VERTICAL}
 
 #: The seconds in each unit of time.
 SECONDS = {
@@ -191,7 +195,9 @@ class Roles:
             self.usual.setdefault(axis_role(axis), (axis,))
         if len(grid.shape) < 3 and "z" not in grid.coordinates:
             del self.usual["z"]  # it is more likely a height or a geopotential
-        if not (vertical_axis(grid.coordinates) or "z" in grid.coordinates):
+        if isinstance(grid, Outline):
+            self._fit_template(grid)
+        elif not (vertical_axis(grid.coordinates) or "z" in grid.coordinates):
             self.usual["level"] = ()  # `levels` finds it, unless the settings name it
         known = {plain(role): role for role in self.usual}
         self.chosen = {"value": options.variable} if options.variable else {}
@@ -206,6 +212,17 @@ class Roles:
         for target in options.fields.values():
             self.wide[target] = tuple(name for name, to in options.fields.items() if to == target)
         self.selected = list(options.select)
+
+    def _fit_template(self, grid: Outline) -> None:
+        """A template has no grid points to give, and its levels go by their usual names too."""
+        unused = {"index", "x", "y"} - grid.coordinates.keys()
+        others = grid.coordinates.keys() - {"lon", "lat", "x", "y", *grid.verticals}
+        self.usual |= dict.fromkeys(unused | others, ())
+        self.usual.setdefault("level", ())
+        for meaning in grid.verticals.values():
+            for role in USUAL_LEVELS[meaning]:
+                names = [name for name in names_for(role) if name not in grid.verticals]
+                self.usual[role] = (*self.usual.get(role, ()), *names * grid.by_meaning)
 
     def candidates(self, names: Iterable[str]) -> dict[str, list[int]]:
         """For each role that some name could play, the positions of those names."""

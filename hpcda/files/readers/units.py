@@ -7,6 +7,7 @@ import numpy as np
 from hpcda.errors import InputError, suggest
 from hpcda.files.readers.levels import on_vertical_axis
 from hpcda.files.readers.options import FileOptions
+from hpcda.files.readers.outline import Outline
 from hpcda.files.readers.table import (
     WIDE,
     Table,
@@ -15,6 +16,7 @@ from hpcda.files.readers.table import (
     plain,
     split_unit,
 )
+from hpcda.numerics.axes import VERTICAL
 from hpcda.numerics.grid import Grid
 from hpcda.types import Array
 from hpcda.units import (
@@ -41,7 +43,8 @@ _RIVALS = {
 def in_model_units(table: Table, options: FileOptions, grid: Grid) -> Table:
     """The table with its places, values and errors in the model's units, where both state them."""
     table = replace(table, columns=dict(table.columns), units=dict(table.units))
-    on_vertical_axis(table, grid)
+    if not isinstance(grid, Outline):
+        on_vertical_axis(table, grid)
     table.units.update(_given_units(table, options, grid))
     for role in {"lon", "lat"} & table.columns.keys():
         unit = table.units.get(role, "")
@@ -49,11 +52,12 @@ def in_model_units(table: Table, options: FileOptions, grid: Grid) -> Table:
             table.columns[role] = np.degrees(table.columns[role])
         elif compass_point(unit) in ("w", "s"):
             table.columns[role] = -table.columns[role]
-    table = replace(table, physical=_physical(table, options, grid))
-    for axis in grid.coordinates:
-        placed = axis in table.physical or axis not in ("x", "y", "z")
-        if axis in table.columns and placed and axis_role(axis) not in ("lon", "lat"):
-            _convert_coordinate(table, axis, grid)
+    if not isinstance(grid, Outline):  # each of a template's variables has units of its own
+        table = replace(table, physical=_physical(table, options, grid))
+        for axis in grid.coordinates:
+            placed = axis in table.physical or axis not in ("x", "y", "z")
+            if axis in table.columns and placed and axis_role(axis) not in ("lon", "lat"):
+                _convert_coordinate(table, axis, grid)
     _convert_values(table, options, grid)
     return table
 
@@ -80,6 +84,8 @@ def _given_units(table: Table, options: FileOptions, grid: Grid) -> dict[str, st
     # A text table knows a field's column by the field's name.
     roles |= {name: WIDE + to for name, to in options.fields.items() if WIDE + to in table.names}
     roles |= {role: role for role in usual} | {axis: axis_role(axis) for axis in grid.coordinates}
+    if isinstance(grid, Outline):
+        roles |= {role: role for role in VERTICAL if role in table.columns}
     roles |= {split_unit(name)[0]: r for r, name in table.names.items() if r in roles.values()}
     known = {plain(name): role for name, role in roles.items()}
     given: dict[str, str] = {}
@@ -145,7 +151,7 @@ def _warn_if_either(table: Table, role: str, grid: Grid, physical: bool) -> None
 def _convert_coordinate(table: Table, axis: str, grid: Grid) -> None:
     unit, target = table.units.get(axis, ""), grid.coordinate_units.get(axis, "")
     if spelled(target):
-        convert = _conversion(table, axis, unit, target, f"the model's {axis}")
+        convert = column_conversion(table, axis, unit, target, f"the model's {axis}")
         table.columns[axis] = convert(table.columns[axis])
         return
     if not measures(unit):
@@ -169,7 +175,7 @@ def _convert_coordinate(table: Table, axis: str, grid: Grid) -> None:
     )
 
 
-def _conversion(
+def column_conversion(
     table: Table, role: str, unit: str, target: str, other: str, sure: bool = True
 ) -> Conversion:
     """From a column's `unit` to `target`, which is that of `other`.
@@ -210,7 +216,7 @@ def _convert_values(table: Table, options: FileOptions, grid: Grid) -> None:
         if direct and options.scale == 1:
             # A model's one `units` may have been meant for only some of its fields.
             sure = len(grid.fields) < 2 or bool(grid.field_units)
-            convert = _conversion(table, role, unit, target, "the model's state", sure)
+            convert = column_conversion(table, role, unit, target, "the model's state", sure)
         elif direct:
             _check_scale(table, unit, target, options.scale)
         table.columns["value"] = table.columns["value"].copy()
@@ -254,7 +260,7 @@ def _follow_values(table: Table, rows: Array | slice, unit: str, convert: Conver
         squared = role == "error_variance"
         if spelled(own) not in ("", spelled(unit)) and spelled(unit):
             wanted = f"({spelled(unit)})2" if squared else unit
-            first = _conversion(table, role, own, wanted, "the values' own would be")
+            first = column_conversion(table, role, own, wanted, "the values' own would be")
             column = first(column) if role == "truth" else column * first.factor
         column = convert(column) if role == "truth" else column * convert.factor ** (1 + squared)
         table.columns[role] = table.columns[role].copy()
