@@ -77,13 +77,16 @@ def _on_rectangle(grid: Grid, places: Array) -> tuple[IntArray, Array]:
     """The points round each place, and their weights."""
     below = np.floor(places).astype(np.int64)
     fraction = places - below
-    corners = list(itertools.product((0, 1) if fraction.any() else (0,), repeat=len(grid.shape)))
+    polar = [
+        (lat, lon, row, (places[:, lat] - row) / (at - row)) for lat, lon, row, at in poles(grid)
+    ]
+    between = fraction.any() or any((share > 0).any() for *_, share in polar)
+    corners = list(itertools.product((0, 1) if between else (0,), repeat=len(grid.shape)))
     modes: tuple = tuple("wrap" if wraps else "clip" for wraps in grid.periodic)
     each = [np.ravel_multi_index(tuple((below + c).T), grid.shape, modes) for c in corners]
     shares = [np.where(corner, fraction, 1 - fraction).prod(axis=1) for corner in corners]
     points, weights = np.stack(each, axis=1), np.stack(shares, axis=1)
-    for lat, lon, row, pole in poles(grid) if len(corners) > 1 else ():
-        share = (places[:, lat] - row) / (pole - row)
+    for lat, lon, row, share in polar if between else ():
         rows = np.flatnonzero(share > 0)
         degrees = np.unwrap(np.asarray(grid.coordinates[grid.axes[lon]], float), period=360)
         closed = np.append(degrees, degrees[0] + math.copysign(360, degrees[1] - degrees[0]))

@@ -104,6 +104,9 @@ def test_a_place_beyond_the_last_row_is_interpolated_across_the_pole():
     grid = Grid((36, 72), (False, True), coordinates={"lat": lat, "lon": lon})
     cells, weights = stencils(grid, np.array([[-0.5, 2], [35.25, 71.5]]), np.zeros(2, int))
     np.testing.assert_allclose((values.ravel()[cells] * weights).sum(axis=1), expected)
+    whole_step = Grid((35, 72), (False, True), coordinates={"lat": lat[1:] - 2.5, "lon": lon})
+    cells, weights = stencils(whole_step, np.array([[-1.0, 2]]), np.zeros(1, int))
+    assert cells[weights == 0.5].tolist() == [2, 38]
     ocean = space_on(lon[None], lat[3:, None])
     assert np.isnan(sampled(ocean, values[3:], 10, -80))
 

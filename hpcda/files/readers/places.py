@@ -112,10 +112,10 @@ def _along(table: Table, role: str, grid: Grid, axis: int) -> Array:
         inside = (position > -1) & (position <= size)
         position = np.where(inside, position, 0) % size % size  # -1e-20 % size rounds to size
     else:
-        ends = [0, size - 1, *(pole for lat, *_, pole in poles(grid) if lat == axis)]
-        inside = (position >= min(ends) - 1e-9 * (min(ends) < 0)) & (
-            position <= max(ends) + 1e-9 * (max(ends) > size - 1)
-        )
+        beyond = [pole for lat, *_, pole in poles(grid) if lat == axis]
+        low = min([0.0, *(pole - SNAP for pole in beyond)])
+        high = max([size - 1.0, *(pole + SNAP for pole in beyond)])
+        inside = (position >= low) & (position <= high)
     return np.where(inside, position, np.where(np.isnan(given), np.nan, np.inf))
 
 
