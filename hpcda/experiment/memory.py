@@ -22,7 +22,7 @@ def needed(system: System, observations: int, ranks: int) -> float:
     numbers = system.filter.memory(size, local, variables, observations)
     numbers += 2 * local * variables * (settings.smoother.lag if settings.smoother else 0)
     # Statistics are in tiles. The truth, a draw of noise and the trial steps are whole members.
-    numbers += 10 * size + (6 + 24 / ranks) * variables + 20 * observations
+    numbers += 10 * size + 6 * variables + 24 * variables // ranks + 20 * observations
     if (space := system.dynamics.space).packed:  # the model's arrays have the land in them
         numbers += (local + 2) * sum(math.prod(one.shape) for one in space.variables)
     if system.true_model:

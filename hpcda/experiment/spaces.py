@@ -42,7 +42,7 @@ def _of_shape(model: Model, settings: Settings, folder: Path) -> Space:
     variables = []
     for number, variable in enumerate(plain.variables):
         options = settings.variables.get(variable.name, VariableOptions())
-        values, found = first[number] if first else (0.0, np.True_)
+        values, found = first[number] if first else (0.0, np.array(True))
         if options.mask:
             found = found & _mask(model, paths, variable, number, options.mask)
         label = f"{paths[0]}: " if first and not options.mask else ""

@@ -12,6 +12,7 @@ from hpcda.errors import InputError, suggest
 from hpcda.files.readers.datasets import Dataset
 from hpcda.files.readers.datasets import Variable as Stored
 from hpcda.files.states import MEMBER_AXES, States, choose, read_in_slabs, to_model
+from hpcda.numerics.axes import meaning_of
 from hpcda.space.state import Space
 from hpcda.space.variable import Coordinate, Variable
 from hpcda.types import Array
@@ -152,7 +153,9 @@ def _check_coordinate(
     across = wanted.size if ordered else wanted.size**0.5
     slack = 0.1 * (np.nanmax(wanted) - np.nanmin(wanted)) / across + 1e-6 * np.abs(wanted)
     for values in readings:
-        gap = (values - wanted + 180) % 360 - 180 if units == "degrees_east" else values - wanted
+        gap = values - wanted
+        if units == "degrees_east" or meaning_of(name) == "lon":
+            gap = (gap + 180) % 360 - 180
         if not (apart := np.abs(gap) > slack).any():
             return
     at = np.unravel_index(np.argmax(apart), apart.shape)

@@ -55,7 +55,7 @@ def scattered(
     uniform = generator.random((1 + max(len(one.shape) for one in space.variables), stations))
     places = np.concatenate([_near_cells(space, space.variables[n], uniform) for n in fields])
     network = Network(space, places, fields.repeat(stations))
-    return network[network.weights.any(axis=1)]
+    return network[network.weights.sum(axis=1) > 0]
 
 
 def _near_cells(space: Space, variable: Variable, uniform: Array) -> Array:

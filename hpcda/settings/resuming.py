@@ -42,7 +42,8 @@ def changed(old: Any, new: Any, key: str = "") -> list[str]:
         if isinstance(new, Table):
             excused = name in new.optional if before is _UNSET else (name, before) in new.aliases
         else:  # nothing is known of its defaults, but the user's own tables have none
-            excused = before is _UNSET and key not in ("truth", "parameters") and "." not in key
+            own = key in ("truth", "parameters", "variables") or "." in key
+            excused = before is _UNSET and not own
         if not excused:
             found += changed(before, now, prefix + name)
     return found

@@ -56,7 +56,11 @@ class Places:
                 "false."
             )
         listed = attribute(self._arrays[name], "coordinates").replace(",", " ").split()
-        ranks = [(len(self._dims(p)), (p[0] in listed) + (p[1] in listed)) for p in pairs]
+        # Beside a curvilinear grid's own places, one-dimensional ones are only nominal.
+        ranks = [
+            (len(self._dims(one)), sum(n in listed for n in one[:2]), self._arrays[one[0]].ndim)
+            for one in pairs
+        ]
         best = [pair for pair, rank in zip(pairs, ranks, strict=True) if rank == max(ranks)]
         if not all(self._same(best[0], other) for other in best[1:]):
             east, north = (
@@ -89,7 +93,7 @@ class Places:
                     "level, rising or falling, and no other dimension."
                 )
             return _vertical(options.level, array)
-        dims = [dim for dim in dims if sizes[dim] > 1 and not roles.is_time(dim)]
+        dims = [dim for dim in dims if sizes[dim] > 1 and not roles.is_time_level(dim)]
         known = [dim for dim in dims if roles.is_vertical(dim) or self._levels_along(dim)]
         if len(dims := known or dims) != 1:
             return None

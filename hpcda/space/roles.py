@@ -88,5 +88,10 @@ def is_time(name: str, array: Any = None) -> bool:
     )
 
 
+def is_time_level(name: str) -> bool:
+    """Whether a dimension counts the steps that a scheme such as leapfrog keeps."""
+    return _is(r"time(?:step|level)s?|two|three", name)
+
+
 def _is(pattern: str, name: str) -> bool:
     return bool(re.fullmatch(pattern, re.sub(r"[\W_]", "", name.lower())))

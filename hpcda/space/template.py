@@ -18,11 +18,12 @@ from hpcda.types import Array
 
 #: The results have dimensions of these names.
 _RESERVED = ("time", "member", "observation", "rank", "axis", "parameter")
+_MEMBERS = ("member", "members", "ensemble", "ens", "number", "realization")
 #: Attributes that name variables which describe the grid, and so are no part of the state.
 _LINKS = ("coordinates", "bounds", "grid_mapping", "climatology", "edges")
 #: Attributes that would not be true of the results.
-_STORAGE = (*_LINKS, *PACKING, "_FillValue", "missing_value", "valid_range", "valid_min")
-_STORAGE += ("valid_max", "actual_range", "cell_measures", "formula_terms", "ancillary_variables")
+_STORAGE = {*_LINKS, *PACKING, "_FillValue", "missing_value", "valid_range", "valid_min"}
+_STORAGE |= {"valid_max", "actual_range", "cell_measures", "formula_terms", "ancillary_variables"}
 
 
 def templated(
@@ -38,7 +39,7 @@ def templated(
     variables, unplaced = [], dict[tuple[str, ...], Surface]()
     for name in names:
         array, chosen = arrays[name], options.get(name, VariableOptions())
-        _check(name, array)
+        _check(name, array, arrays)
         traits = chosen.traits(name)
         traits["analysed"] &= array.dtype != bool
         vertical, used = None, []
@@ -86,7 +87,7 @@ def _arrays_of(template: Any) -> dict[str, Any]:
     single = {
         dim: 0
         for dim, size in template.sizes.items()
-        if size == 1 and (dim in _RESERVED or roles.is_time(str(dim), template.variables.get(dim)))
+        if size == 1 and _counts_states(str(dim), template.variables.get(dim))
     }
     arrays = {}
     for name, array in template.variables.items():
@@ -112,7 +113,12 @@ def _state_names(
     for one in options.values():
         grid |= {name for name in (one.mask, one.lon, one.lat, one.x, one.y, one.level) if name}
     grid |= places.roles.keys()
-    grid |= {n for n, array in arrays.items() if array.ndim == 1 and roles.is_vertical(n, array)}
+    # On a mesh, a one-dimensional `z` or `depth` is a field, and no list of levels.
+    placing = {*places.roles, *(n for one in options.values() for n in (one.lon, one.x) if n)}
+    horizontal = {dim for name in placing if name in arrays for dim in arrays[name].dims}
+    for name, array in arrays.items():
+        if array.ndim == 1 and array.dims[0] not in horizontal and roles.is_vertical(name, array):
+            grid.add(name)
     return [
         name
         for name in template.data_vars
@@ -120,13 +126,18 @@ def _state_names(
     ]
 
 
-def _check(name: str, array: Any) -> None:
+def _counts_states(dim: str, coordinate: Any) -> bool:
+    """Whether a dimension counts times or members, or has a name that the results need."""
+    return dim in _RESERVED or dim.lower() in _MEMBERS or roles.is_time(dim, coordinate)
+
+
+def _check(name: str, array: Any, arrays: Mapping[str, Any]) -> None:
     for dim, size in array.sizes.items():
-        if dim in _RESERVED or (dim.lower() == "time"):
-            advice = f"Pick one, as with .isel({dim}=0), or rename"
+        if _counts_states(dim, arrays.get(dim)):
             raise InputError(
-                f"the template's '{name}' has {size} along '{dim}', a dimension that the results "
-                f"need for themselves. {advice} the dimension if the state has them all."
+                f"the template's '{name}' has {size} along '{dim}', a dimension that one state "
+                f"cannot have. Pick one, as with .isel({dim}=0). If they all belong to the state, "
+                "give the dimension another name, and no times."
             )
     if not array.size:
         raise InputError(f"the template's '{name}' has no cells: its shape is {array.shape}.")
@@ -177,7 +188,9 @@ def _coordinates(
         values, attributes = array.values, _kept(array)
         if surface.sphere and name in used[:2]:
             side = used.index(name)
-            degrees = np.broadcast_to((surface.east, surface.north)[side], surface.shape)
+            degrees = np.broadcast_to(
+                np.asarray((surface.east, surface.north)[side]), surface.shape
+            )
             values = degrees[tuple(slice(None) if d in array.dims else 0 for d in surface.dims)]
             attributes["standard_name"] = ("longitude", "latitude")[side]
             attributes["units"] = ("degrees_east", "degrees_north")[side]

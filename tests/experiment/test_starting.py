@@ -147,6 +147,18 @@ def test_a_mesh_s_file_must_have_its_cells_in_order(tmp_path):
         started(experiment)
 
 
+@pytest.mark.parametrize(("land", "mask"), [(np.nan, None), (-9999, None), (0, "wet"), (0, "sea")])
+def test_a_coastal_observation_leaves_a_right_sea_as_it_is(tmp_path, land, mask):
+    states = np.where(Coast.wet, 20 + np.array([-1.0, 1, -2, 2])[:, None], land)
+    saved = xr.Dataset({"t": (("member", "x"), states), "sea": ("x", Coast.wet)})
+    (saved if mask == "sea" else saved[["t"]]).to_netcdf(tmp_path / "a.nc")
+    (tmp_path / "y.csv").write_text("time,x,value\n1,2.6,20\n")
+    experiment = coast(tmp_path / "a.nc", variables={"state": {"mask": mask}})
+    found = hpcda.run(experiment, overrides={"observations.file": tmp_path / "y.csv"}).to_xarray()
+    np.testing.assert_allclose(found.analysis_mean[0], np.where(Coast.wet, 20, np.nan))
+    assert found.analysis_spread[0, 3] < 0.6
+
+
 @pytest.mark.parametrize(("value", "cell", "message"), [(1, 0, "1 values"), (np.nan, 4, "1 miss")])
 def test_all_members_must_agree_on_the_land(tmp_path, value, cell, message):
     states = np.tile(np.where(Coast.wet, 20, np.nan), (4, 1))
@@ -202,6 +214,23 @@ def test_the_start_makes_no_needless_copies(tmp_path, monkeypatch, start):
 def test_refusals(changes, message):
     with pytest.raises(hpcda.InputError, match=message):
         started(ocean(), changes)
+
+
+def test_a_run_does_not_resume_with_a_new_table_for_a_variable(tmp_path):
+    hpcda.run(coast(2.0), tmp_path)
+    with pytest.raises(hpcda.InputError, match=r"variables\.state \(was unset"):
+        hpcda.run(coast(2.0, variables={"state": {"min": 0}}), tmp_path, resume=True)
+
+
+def test_era5_s_members_start_a_template_of_one_of_them(data):
+    file = xr.load_dataset(data / "era5_z500_members.nc")
+
+    class Heights(Relaxing):
+        template = file.isel(time=[0], member=0)
+
+    ensemble = {"size": 10, "start": data / "era5_z500_members.nc", "variable": "z[2]"}
+    found = started(from_files(**ensemble) | {"model": {"name": Heights}})
+    np.testing.assert_array_equal(found["z"], file.z[2])
 
 
 def test_a_common_std_that_no_variable_takes_is_named():

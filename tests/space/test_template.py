@@ -69,6 +69,16 @@ def test_each_variable_takes_the_places_that_it_lists_or_is_given():
         np.testing.assert_allclose(np.subtract(places(u), places(t)), 0.5)
 
 
+def test_nominal_places_give_way_to_true_ones():
+    nominal = {"x": ("x", np.arange(5.0), EAST), "y": ("y", np.arange(4.0), NORTH)}
+    (t,) = space(bent().assign_coords(nominal)).variables
+    np.testing.assert_array_equal(places(t)[0], LON.ravel())
+
+
+def test_a_field_on_a_mesh_may_be_named_like_a_level():
+    assert space(Mesh().template.rename(ssh="z")).names == ("temp", "z")
+
+
 def test_the_three_kinds_of_grid():
     temp, u, ssh, tke = space(Ocean().template).variables
     assert temp.surface is ssh.surface is tke.surface is not u.surface
@@ -133,7 +143,7 @@ def test_places_may_be_missing_on_land_only():
 
 
 def test_a_single_time_is_no_axis_and_transposed_variables_share_their_places():
-    template = bent(s=(("x", "y"), LAT.T), Times=("Time", [b"2020"])).drop_vars("Times")
+    template = bent(s=(("x", "y"), LAT.T))
     template = template.expand_dims("Time").assign(Times=("Time", [b"2020"]))
     t, s = space(template).variables
     assert t.surface is s.surface and t.dims == s.dims == YX
@@ -159,6 +169,7 @@ def test_a_carried_variable_needs_no_places():
         (bent(lat=(YX, 3 * LAT)), {}, "beyond a pole"),
         (bent(t=(("time", *YX), [LON, LON])), {}, r"2 along 'time'.*isel\(time=0\)"),
         (bent(t=(("rank", *YX), [LON, LON])), {}, "2 along 'rank'"),
+        (bent(t=(("number", *YX), [LON, LON])), {}, "2 along 'number'"),
     ],
 )
 def test_refusals(template, tables, message):
