@@ -18,6 +18,7 @@ from hpcda.types import Array, IntArray
 
 #: The values of `ensemble.start` that name no file.
 WORDS = ("truth", "climatology")
+_BLOCK = 2**16  # cells
 
 
 def start_paths(settings: Settings, folder: Path) -> list[Path]:
@@ -31,6 +32,16 @@ def start_paths(settings: Settings, folder: Path) -> list[Path]:
         advice = suggest(start, WORDS)
         raise InputError(f"ensemble.start = '{start}': there is no file {folder / start}. {advice}")
     return [folder / start]
+
+
+def _pack(variable: Variable, values: Array, out: Array) -> None:
+    """`Variable.pack` for one state, without a whole copy in between."""
+    if variable.present is None:
+        out.reshape(variable.shape)[...] = values
+        return
+    for first in range(0, variable.size, _BLOCK):
+        cells = np.arange(first, min(first + _BLOCK, variable.size))
+        out[first : first + _BLOCK] = values.flat[variable.elements(cells)]
 
 
 class Stored:
@@ -129,7 +140,7 @@ class Stored:
                     f"{label} has {bad.sum()} values{name} where the first state has none, the "
                     f"first at {np.argwhere(bad)[0].tolist()}. {self._rule()}"
                 )
-            row[parts[variable]] = variable.pack(values[None])[0]
+            _pack(variable, values, row[parts[variable]])
 
     def _rule(self) -> str:
         if not self._space.rectangle:
