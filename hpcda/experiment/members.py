@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import numpy as np
 
@@ -85,13 +85,14 @@ def count_constrained(window: Window, comm: Communicator, changed: int) -> None:
     window.notes["values_constrained"] = window.notes.get("values_constrained", 0) + total
 
 
-@contextmanager
-def keeping_carried(ensemble: Ensemble) -> Iterator[None]:
+def keeping_carried(ensemble: Ensemble) -> AbstractContextManager[None]:
     """A block after which each variable that is not analysed is what its member's ancestor had."""
+    return _restoring(ensemble) if ensemble.space.carries else nullcontext()
+
+
+@contextmanager
+def _restoring(ensemble: Ensemble) -> Iterator[None]:
     space = ensemble.space
-    if not space.carries:
-        yield
-        return
     parts = {f"unanalysed {one.name}": part for one, part in space.parts() if not one.analysed}
     for name, part in parts.items():
         ensemble.carried[name] = rows.flatten(ensemble.states)[:, part].copy()

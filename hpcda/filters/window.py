@@ -45,7 +45,7 @@ class Dynamics:
     failure: str | None = None
     _cache: dict[str, Any] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def space(self) -> Space:
         """The variables that make up a state, and where their cells lie."""
         return as_space(self.grid)
@@ -55,7 +55,7 @@ class Dynamics:
         """Whether there are bounds, or a `constrain`."""
         return self.space.bounded or provides(self.model, "constrain")
 
-    @property
+    @cached_property
     def keeps_members(self) -> bool:
         """Whether the state is one that a filter must not stir where nothing is observed."""
         return self.space.packed or self.space.carries or self.confines

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from hpcda.parallel.tile import Tile, tiling_for
 from hpcda.parallel.transpose import Transpose, fetch_columns
 from hpcda.space.rectangle import as_space
 from hpcda.space.state import Space
+from hpcda.space.tiles import Tiling
 from hpcda.types import Array, IntArray
 
 
@@ -61,7 +63,11 @@ class Ensemble:
     def ids(self) -> IntArray:
         return self.layout.ids
 
-    @property
+    @cached_property
+    def _tiling(self) -> Tiling:
+        return tiling_for(self.space, self.comm)
+
+    @cached_property
     def space(self) -> Space:
         """The variables that make up a state, and where their cells lie."""
         return as_space(self.grid)
@@ -71,7 +77,7 @@ class Ensemble:
 
         On one rank it shares their memory.
         """
-        tiling = tiling_for(self.space, self.comm)
+        tiling = self._tiling
         flat = rows.flatten(self.states if states is None else states)
         parameters = np.empty((self.size, 0))
         if self.parameters.shape[1]:
