@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcda.files.writing import replacing
-from hpcda.studies.feasibility.verdict import power_of_ten
+from hpcda.studies.feasibility.verdict import power_of_ten, radius_of
 from hpcda.studies.tables import as_text
 
 _WIDTH = 100
@@ -21,7 +21,9 @@ def describe(report: dict[str, Any]) -> str:
         origin = f"of filter '{source['filter']['name']}' at {report['samples']} of its analyses"
         if "rmse" in source:
             origin += f" (RMSE {source['rmse']:.3g}, spread {source['spread']:.3g})"
-    radius = "none" if local["radius"] is None else f"{local['radius']:.2g} grid points"
+    radius = "none" if local["radius"] is None else radius_of(local)
+    if "unavailable" in local:
+        radius = f"not estimated, as {local['unavailable']}"
     notes = [
         f"Largest radius for a local particle filter: {'any' if local['unlimited'] else radius}",
         f"Nonlinearity across a window: {'not measured' if measure is None else f'{measure:.2g}'}",
@@ -100,10 +102,16 @@ def plot(path: Path, report: dict[str, Any]) -> None:
     whole.set_title("A global filter")
     whole.legend(fontsize="small")
 
-    local.semilogx(*report["local"]["curve"].values(), base=2)
-    local.xaxis.set_major_formatter("{x:g}")
-    local.set(xlabel="Radius, in grid points", title=f"A local filter, N = {report['particles']:,}")
-    for axes, part in ((whole, report), (local, report["local"])):
+    panels = [(whole, report)]
+    if "unavailable" in report["local"]:
+        local.remove()
+    else:
+        panels.append((local, report["local"]))
+        local.semilogx(*report["local"]["curve"].values(), base=2)
+        local.xaxis.set_major_formatter("{x:g}")
+        local.set_xlabel(f"Radius, in {report['local']['unit']}")
+        local.set_title(f"A local filter, N = {report['particles']:,}")
+    for axes, part in panels:
         axes.axhline(part["target_weight"], color="grey", linestyle="--", linewidth=0.8)
         axes.grid(alpha=0.3)
     with replacing(path) as aside:

@@ -2,19 +2,23 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, get_args
 
 import numpy as np
 
 from hpcda.errors import InputError, suggest
+from hpcda.experiment import memory
 from hpcda.experiment.assembly import System, assemble
-from hpcda.experiment.driver import prepare, run
-from hpcda.experiment.session import Progress
+from hpcda.experiment.driver import prepare
+from hpcda.experiment.session import Progress, Session
 from hpcda.experiment.sources import Files
+from hpcda.experiment.stored import Stored
 from hpcda.experiment.twin import network_of
 from hpcda.files.states import open_states
 from hpcda.filters.window import Window
+from hpcda.observations.network import Network
 from hpcda.observations.observations import Observations
 from hpcda.observations.operators import identity
 from hpcda.observations.records import Fate
@@ -26,14 +30,17 @@ from hpcda.process import one_thread
 from hpcda.settings.loading import Description, load
 from hpcda.settings.tables import Experiment
 from hpcda.studies.feasibility.forecasts import NoiseEstimate
+from hpcda.studies.feasibility.local import ruler_for
 from hpcda.studies.feasibility.probe import Probe, Survey
 from hpcda.studies.feasibility.spectrum import FEWEST_MEMBERS
 from hpcda.studies.feasibility.summary import Estimator, summarise
 from hpcda.studies.feasibility.verdict import judge
 from hpcda.studies.sweep import quiet
+from hpcda.types import Array
 
 MOST_MEMBERS = 2000  # a Gram matrix has their square
 _KALMAN = ("enkf", "etkf", "letkf")
+_RADII = ("radius", "vertical_radius")
 _SMALL_STATE = 50  # variables that a Kalman filter of some hundred members need not localise
 
 
@@ -61,7 +68,7 @@ def feasibility(
     the nonlinearity is measured too.
     """
     world = connect(comm)
-    with guard(world), one_thread():
+    with guard(world) as watch, one_thread():
         with world.together():
             _check_options(members, particles, weight, samples, estimator, noise)
             if variable and ensemble is None:
@@ -70,13 +77,14 @@ def feasibility(
             if ensemble is not None:
                 unused["filter"] = {"name": "none"}
             loaded = load(experiment, {**(overrides or {}), **unused})
+        watch.configure(loaded.settings.checkpoint.peer_timeout, None)
         particles = particles or loaded.settings.ensemble.size
         survey = Survey(loaded.name, particles, noise=noise, horizons=horizons)
         if ensemble is None:
             system, source = _cycle(loaded, survey, members, samples, world, progress)
         else:
             system, source = _read(loaded, survey, members, Path(ensemble), variable, world)
-        report = summarise(survey, system.dynamics.grid, weight, estimator)
+        report = summarise(survey, weight, estimator)
         return {"experiment": Path(loaded.name).name, "source": source, **report} | judge(
             report, source, system, survey.longest_window
         )
@@ -110,8 +118,9 @@ def _cycle(
     with comm.together():
         experiment = _with_kalman_filter(experiment, members)
         system = assemble(experiment)
-        cycles = prepare(system, comm.size, on_node)[1].cycles
-    first = experiment.settings.burn_in
+        survey.ruler = ruler_for(system.dynamics.space)
+    start, source = prepare(system, comm.size, on_node, comm)
+    first, cycles = experiment.settings.burn_in, source.cycles
     if not 0 < first < cycles:  # the start's spread is a guess, and can outweigh all the rest
         first = min(max(cycles // 5, 1), cycles - 1)
     survey.chosen = range(first, cycles, -(-(cycles - first) // samples))
@@ -119,11 +128,14 @@ def _cycle(
         survey.obstacle = "without model noise it is the standard proposal"
     elif system.operator is not identity or experiment.settings.observations.errors != "gaussian":
         survey.obstacle = "it needs a linear operator and Gaussian errors"
-    probe = {"name": Probe, "kalman": system.filter, "survey": survey}
+    with comm.together():
+        scored = load(experiment, {"burn_in": first})
+        probed = replace(system, experiment=scored, filter=Probe(system.filter, survey))
+        memory.require(probed, source.most_observations, comm.size, on_node)
     with quiet():
-        summary = run(
-            experiment, comm=comm, overrides={"filter": probe, "burn_in": first}, progress=progress
-        ).summary
+        session = Session(probed, source, comm, None)
+        session.begin(start)
+        summary = session.finish(session.advance(progress)).summary
     if not survey.samples:
         raise InputError(f"{experiment.name}: no observation is assimilated after the burn-in.")
     if not any(sample.optimal for sample in survey.samples):
@@ -146,7 +158,7 @@ def _with_kalman_filter(experiment: Experiment, members: int | None) -> Experime
         elif experiment.settings.observations.correlation != "none":
             table, most = {"name": "enkf"}, 100
         else:
-            table, most = {"name": "letkf", **{k: table[k] for k in ["radius"] if k in table}}, 100
+            table, most = {"name": "letkf", **{k: table[k] for k in _RADII if k in table}}, 100
     if members is None and size < FEWEST_MEMBERS:
         raise InputError(
             f"{experiment.name}: ensemble.size = {size} is too few members for an estimate, which "
@@ -165,35 +177,63 @@ def _read(
 ) -> tuple[System, dict[str, Any]]:
     with comm.together():
         system = assemble(experiment)
+        survey.ruler = ruler_for(system.dynamics.space)
     observations, grid = _first_observations(system, comm), system.dynamics.grid
-    with comm.together(), open_states(path, grid.state_shape, variable) as stored:
-        if stored.count < (members or FEWEST_MEMBERS):
-            raise InputError(
-                f"{stored.source}: too few members: it holds {stored.count}, and the estimate "
-                f"takes {members or FEWEST_MEMBERS} or more."
-            )
-        layout = Layout.even(comm, members or min(stored.count, MOST_MEMBERS))
-        states = stored.read(layout.ids)
-    survey.name, survey.obstacle = stored.source, "it takes model runs from the analysis before"
+    with comm.together():
+        survey.name, layout, states = _members(system, path, variable, members, comm)
+    survey.obstacle = "it takes model runs from the analysis before"
     survey.measure(
         Ensemble(layout, grid, states), Window(system.dynamics, 0, 0, observations), None
     )
     return system, {"file": path.name, "members": layout.size}
 
 
+def _members(
+    system: System, path: Path, variable: str | None, members: int | None, comm: Communicator
+) -> tuple[str, Layout, Array]:
+    """A name for the file's array, and this rank's share of its members."""
+
+    def shared_out(source: str, count: int) -> Layout:
+        if count < (members or FEWEST_MEMBERS):
+            raise InputError(
+                f"{source}: too few members: it holds {count}, and the estimate takes "
+                f"{members or FEWEST_MEMBERS} or more."
+            )
+        return Layout.even(comm, members or min(count, MOST_MEMBERS))
+
+    space, settings = system.dynamics.space, system.settings
+    if not space.packed:
+        with open_states(path, space.state_shape, variable) as array:
+            layout = shared_out(array.source, array.count)
+            return array.source, layout, array.read(layout.ids)
+    options = replace(settings.ensemble, variable=variable, files=None)
+    stored = Stored([path], space, replace(settings, ensemble=options))
+    layout = shared_out(str(path), stored.count)
+    states = np.empty((len(layout.ids), space.state_size))
+    stored.read(layout.ids, states)
+    return str(path), layout, states
+
+
 def _first_observations(system: System, comm: Communicator) -> Observations:
     """The network and errors of the first time that has any, without running the model."""
     options, name = system.settings.observations, system.experiment.name
     if options.file:
-        files = Files(system)
-        for cycle in range(files.cycles):
-            batch = files.batch(cycle)
-            used = batch.records.fate[batch.records.fate <= Fate.EVALUATED] == Fate.USED
-            if used.any():
-                return batch.observations[used]
-        raise InputError(f"{name}: observations.file has no observation to assimilate.")
+        files = Files(system, comm)
+        values, places, field, std = comm.on_root(lambda: _first_used(files, name))
+        return system.observations(values, Network(system.dynamics.grid, places, field), std)
     if options.error_std is None:
         raise InputError(f"{name}: observations.error_std is missing.")
     network = network_of(system)
     count = len(network)
     return system.observations(np.zeros(count), network, np.full(count, options.error_std))
+
+
+def _first_used(files: Files, name: str) -> tuple[Array, Array, Array, Array]:
+    """On the root: the values, places, fields and errors of the first that are assimilated."""
+    for cycle in range(files.cycles):
+        batch = files.batch(cycle)
+        used = batch.records.fate[batch.records.fate <= Fate.EVALUATED] == Fate.USED
+        if used.any():
+            first = batch.observations[used]
+            return first.values, first.network.places, first.network.field, first.errors.std
+    raise InputError(f"{name}: observations.file has no observation to assimilate.")

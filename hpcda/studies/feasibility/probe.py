@@ -2,17 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from hpcda.errors import InputError
 from hpcda.filters.base import Filter
-from hpcda.filters.window import Dynamics, Window
+from hpcda.filters.window import Window
 from hpcda.numerics import rows
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.studies.feasibility import forecasts, spectrum, weights
-from hpcda.studies.feasibility.local import local_spectra
+from hpcda.studies.feasibility.local import Ruler, local_spectra
 from hpcda.types import Array
 
 _CENTRES = 48  # places at which the local spectra are taken, over all samples
@@ -36,7 +36,7 @@ class Proposal(NamedTuple):
 class Sample:
     observations: int
     standard: Proposal
-    local: Array
+    local: Array | None
     optimal: Proposal | None = None
     #: Across the window, and then at each of the survey's horizons.
     nonlinearity: list[float] | None = None
@@ -48,6 +48,8 @@ class Survey:
 
     name: str
     particles: int
+    #: How the local spectra measure distances; without one they are left out.
+    ruler: Ruler | None = None
     #: Which analyses to measure, counted from 0.
     chosen: range = range(1)
     noise: forecasts.NoiseEstimate = "paired"
@@ -71,9 +73,10 @@ class Survey:
         else:
             logs = ensemble.collect(errors.log_likelihood(observations.values, predicted))[None]
         standard = self._proposal(z, logs, variance, errors.std**2, errors.independent)
-        places, count = observations.network.places, -(-_CENTRES // len(self.chosen))
-        centres = window.generator("centres").permutation(len(places))[:count]
-        local = local_spectra(ensemble, anomalies / errors.std, places, places[centres])
+        network, count, local = observations.network, -(-_CENTRES // len(self.chosen)), None
+        if self.ruler:
+            centres = window.generator("centres").permutation(len(network))[:count]
+            local = local_spectra(ensemble, anomalies / errors.std, self.ruler, network, centres)
         sample = Sample(len(observations), standard, local)
         self.samples.append(sample)
         if start is None or not window.steps:
@@ -138,12 +141,8 @@ class Probe(Filter):
 
     takes_correlated_errors = True  # the Kalman filter has been checked on its own
 
-    def __init__(self, kalman: Any, survey: Any) -> None:
-        self.kalman: Filter = kalman
-        self.survey: Survey = survey
-
-    def check(self, dynamics: Dynamics, size: int, longest_window: int) -> None:
-        self.kalman.check(dynamics, size, longest_window)
+    def __init__(self, kalman: Filter, survey: Survey) -> None:
+        self.kalman, self.survey = kalman, survey
 
     def memory(self, size: int, local: int, variables: int, observations: int) -> int:
         own = local * (6 * variables + 8 * observations) + 6 * size * min(size, observations)

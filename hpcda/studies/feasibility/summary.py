@@ -5,9 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from hpcda.numerics.grid import Grid
 from hpcda.studies.feasibility import weights
-from hpcda.studies.feasibility.local import radii
 from hpcda.studies.feasibility.probe import Proposal, Survey
 from hpcda.studies.feasibility.spectrum import Spectrum, tau2
 from hpcda.studies.feasibility.weights import WeightLaw
@@ -21,7 +19,7 @@ _BATCHES = 10
 _LOCAL_WEIGHT = 0.2  # local filters on Lorenz-96 lose the truth somewhere from 0.2 to 0.4
 
 
-def summarise(survey: Survey, grid: Grid, weight: float, estimator: Estimator) -> dict[str, Any]:
+def summarise(survey: Survey, weight: float, estimator: Estimator) -> dict[str, Any]:
     samples = survey.samples
     count = float(np.mean([sample.observations for sample in samples]))
     report: dict[str, Any] = {
@@ -42,8 +40,12 @@ def summarise(survey: Survey, grid: Grid, weight: float, estimator: Estimator) -
     report["nonlinearity"] = means[0]
     if survey.horizons:
         report["nonlinearity_after"] = dict(zip(map(str, survey.horizons), means[1:], strict=False))
-    spectra = np.mean([sample.local for sample in samples], axis=0)
-    return report | {"local": _local(radii(grid), spectra, survey.particles, weight)}
+    if survey.ruler is None:
+        reason = "the template's places are not in degrees or in a unit of length"
+        return report | {"local": {"radius": None, "unlimited": False, "unavailable": reason}}
+    spectra = np.mean([sample.local for sample in samples if sample.local is not None], axis=0)
+    local = _local(survey.ruler.radii, spectra, survey.particles, weight)
+    return report | {"local": local | {"unit": survey.ruler.unit}}
 
 
 def standard_error(series: Array) -> float:

@@ -25,6 +25,11 @@ def power_of_ten(exponent: float, error: float | None = None) -> str:
     )
 
 
+def radius_of(local: dict[str, Any]) -> str:
+    """To two digits, with its unit."""
+    return f"{float(format(local['radius'], '.2g')):g} {local['unit']}"
+
+
 def judge(
     report: dict[str, Any], source: dict[str, Any], system: System, longest_window: int
 ) -> dict[str, Any]:
@@ -45,13 +50,13 @@ def _proposals(report: dict[str, Any], system: System, longest_window: int) -> l
     found = [({"filter.name": "sir"}, "the bootstrap filter `sir`", report["standard"])]
     if report["optimal"]["tau2"] is None:
         return found
-    settings = {"filter.name": "optimal"}
+    settings, optimal = {"filter.name": "optimal"}, Optimal()
     if longest_window > 1:
-        settings["filter.span"] = "window"
-        try:
-            Optimal(span="window").check(system.dynamics, report["particles"], longest_window)
-        except InputError:
-            return found
+        settings["filter.span"] = optimal.span = "window"
+    try:
+        optimal.check(system.dynamics, report["particles"], longest_window)
+    except InputError:
+        return found
     return [*found, (settings, "the optimal proposal `optimal`", report["optimal"])]
 
 
@@ -84,10 +89,10 @@ def _verdict(
         steerable = system.dynamics.noise is not None and system.operator is identity
         name = "iewpf" if steerable and system.dynamics.grid.state_size > DENSE_LIMIT else "enkf"
         return {"filter.name": name}, f"{text} Local filters need independent errors: use `{name}`."
-    if local["radius"] is None:
+    if local["radius"] is None and "unavailable" not in local:
         text += " One place's observations alone would strain a local particle filter."
-    elif not local["unlimited"]:
-        text += f" A local particle filter would survive up to a radius of {local['radius']:.2g}."
+    elif local["radius"] and not local["unlimited"]:
+        text += f" A local particle filter would survive up to a radius of {radius_of(local)}."
     text += " Use `hybrid`, which leaves to a local Kalman update what its particles cannot bear."
     return {"filter.name": "hybrid"}, text
 
