@@ -4,12 +4,14 @@ import tracemalloc
 import h5py
 import numpy as np
 import pytest
+import xarray as xr
 from scipy import linalg
 
 import hpcda
 from hpcda import feasibility
 from hpcda.cli.main import main
-from hpcda.studies.feasibility import forecasts
+from hpcda.studies.feasibility import display, forecasts
+from tests import states
 from tests.cases import ring, vortices
 
 TURNING = np.array([[0.9, 0.5, 0.0], [-0.3, 0.9, 0.4], [0.0, 0.0, 1.05]])
@@ -242,3 +244,31 @@ def test_65536_observations_need_a_few_ensembles_of_memory(tmp_path):
         tracemalloc.stop()
     assert report["standard"]["tau2_diagonal"] == pytest.approx(65536 * (1 + 1.5 * 13 / 11), 0.01)
     assert peak < 20 * members.nbytes
+
+
+def test_a_templates_members_give_their_tau2_and_a_radius_in_kilometres(tmp_path):
+    template, rng = states.Curvilinear().template, np.random.default_rng(5)
+    members = template.expand_dims(member=400).map(lambda one: one + rng.normal(0, 0.1, one.shape))
+    members.assign(template.coords).to_netcdf(tmp_path / "members.nc", engine="h5netcdf")
+    report = feasibility(states.curvilinear(), ensemble=tmp_path / "members.nc", particles=20)
+    assert report["standard"]["tau2"] == pytest.approx(2.5 * report["observations"], rel=0.1)
+    assert report["local"]["unit"] == "km"
+    assert 30 < report["local"]["radius"] < 1000  # the columns are about 200 km apart
+    assert " km" in display.describe(report)
+
+
+def test_a_template_is_cycled_with_its_own_radius_and_noise():
+    noise = {"variance": 1e-6, "correlation": "soar", "length": "3000 km"}
+    report = feasibility(states.ocean("hybrid", 8, radius="3000 km") | {"noise": noise})
+    assert report["source"]["filter"]["radius"] == "3000 km"
+    assert 0 < report["optimal"]["tau2"] < report["standard"]["tau2"]
+
+
+def test_a_template_without_distances_has_no_local_part(tmp_path):
+    class Plain(states.Relaxing):
+        template = xr.Dataset({"h": (("y", "x"), np.ones((4, 5)))}, {"x": range(5), "y": range(4)})
+
+    report = feasibility(states.mesh("letkf", 8) | {"model": {"name": Plain}, "variables": {}})
+    assert report["local"]["radius"] is None
+    assert "not estimated, as the template's places" in display.describe(report)
+    display.plot(tmp_path / "feasibility.png", report)
