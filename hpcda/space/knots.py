@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array, hstack
 
 from hpcda.space.surface import EARTH_RADIUS, Surface
 from hpcda.types import Array, IntArray
@@ -67,45 +68,57 @@ def weights_of(surface: Surface, columns: IntArray, kernel: Kernel, length: floa
     extent = 2 * np.pi * EARTH_RADIUS if surface.sphere else max(east.max(), north.max())
     length = min(max(length, 1e-8 * extent), 1e30)
     reach, spacing = kernel.reach * length, kernel.spacing * length
-    counts, keys, values = np.zeros(surface.size, np.int64), [], []
+    chunks = []
     for first in range(0, len(columns), _CHUNK):
         part = slice(first, first + _CHUNK)
-        key, distance, area = lattice(east[part], north[part], surface.periods, reach, spacing)
-        near = distance < reach
-        weight = np.where(near, kernel.shape(np.minimum(distance / reach, 1)) * np.sqrt(area), 0)
-        weight /= weight.max(axis=(1, 2), keepdims=True)
-        counts[columns[part]] = near.sum(axis=(1, 2))
-        keys.append(key[near])
-        values.append(weight[near].astype(np.float32))
-    return _compact(counts, keys, np.concatenate(values), kernel.share)
+        place, key, distance, area = lattice(
+            east[part], north[part], surface.periods, reach, spacing
+        )
+        weight = kernel.shape(np.minimum(distance / reach, 1)) * np.sqrt(area)
+        keys, knots = np.unique(key, return_inverse=True)
+        # This adds up the weights of a knot that is in reach both ways round a periodic axis.
+        indices = place.astype(np.int32), knots.astype(np.int32)
+        chunks.append((keys, csr_array((weight.astype(np.float32), indices))))
+    return _joined(chunks, columns, surface.size, kernel.share)
 
 
-def _compact(counts: IntArray, keys: list[IntArray], values: Array, share: float) -> Weights:
-    """Number the knots that are read, and join those that one column alone reads into one."""
-    from scipy.sparse import csr_array, hstack
+def _joined(
+    chunks: list[tuple[IntArray, csr_array]], columns: IntArray, size: int, share: float
+) -> Weights:
+    """Number the knots of all chunks, each of which has its knots' keys and its columns' weights.
 
-    known = np.unique(np.concatenate([np.unique(some) for some in keys]))
-    knots = np.concatenate([np.searchsorted(known, some).astype(np.int32) for some in keys])
-    keys.clear()
-    matrix = csr_array((values, knots, np.append(0, np.cumsum(counts))), (len(counts), len(known)))
-    matrix.sum_duplicates()  # a knot may be in reach both ways round a periodic axis
-    lone = np.bincount(matrix.indices, minlength=len(known)) == 1
-    if lone.any():
-        own = np.sqrt(matrix[:, lone].power(2).sum(axis=1))
-        rows = np.flatnonzero(own)
-        joined = csr_array((own[rows], (rows, np.arange(len(rows)))), (len(counts), len(rows)))
-        matrix = hstack([matrix[:, ~lone], joined], format="csr")
-    start, read = matrix.indptr.astype(np.int64), counts > 0
-    scale = np.zeros(len(counts))
-    squares = np.add.reduceat(np.square(matrix.data, dtype=float), start[:-1][read])
-    scale[read] = np.sqrt(share / squares)
-    return Weights(start, matrix.indices.astype(np.int32), matrix.data, matrix.shape[1], scale)
+    Those that one column alone reads become one, so that a short length needs few random numbers.
+    """
+    known, where = np.unique(np.concatenate([keys for keys, _ in chunks]), return_inverse=True)
+    readers = np.concatenate([np.bincount(matrix.indices) for _, matrix in chunks])
+    shared = np.bincount(where, readers) > 1
+    numbers, count = np.where(shared, np.cumsum(shared) - 1, -1), int(shared.sum())
+    knots, values, counts, squares = [], [], [], []
+    while chunks:
+        keys, matrix = chunks.pop(0)
+        own = numbers[np.searchsorted(known, keys)]
+        if (lone := own < 0).any():
+            merged = np.sqrt(matrix[:, lone].power(2).sum(axis=1))
+            rows = np.flatnonzero(merged)
+            added = csr_array(
+                (merged[rows], (rows, np.arange(len(rows)))), (len(merged), len(rows))
+            )
+            matrix = hstack([matrix[:, ~lone], added], format="csr")
+            own, count = np.append(own[~lone], count + np.arange(len(rows))), count + len(rows)
+        knots.append(own[matrix.indices].astype(np.int32))
+        values.append(matrix.data)
+        counts.append(np.diff(matrix.indptr))
+        squares.append(np.add.reduceat(np.square(matrix.data, dtype=float), matrix.indptr[:-1]))
+    start, scale = np.zeros(size + 1, np.int64), np.zeros(size)
+    start[columns + 1] = np.concatenate(counts)
+    scale[columns] = np.sqrt(share / np.concatenate(squares))
+    return Weights(start.cumsum(), np.concatenate(knots), np.concatenate(values), count, scale)
 
 
 def _in_plane(
     east: Array, north: Array, periods: Array, reach: float, spacing: float
-) -> tuple[IntArray, Array, Array]:
-    """The keys, distances and areas of the knots near each place, `(m, rows, knots in a row)`."""
+) -> tuple[IntArray, IntArray, Array, Array]:
+    """For each pair of a place and a knot in reach: place, key, distance and the knot's area."""
     found = []
     for values, period in zip((east, north), periods, strict=True):
         count = int(np.ceil(period / spacing)) if np.isfinite(period) else _ROW
@@ -118,12 +131,14 @@ def _in_plane(
         found.append((wrapped.astype(np.int64), index * step - values[:, None]))
     (across, x), (rows, y) = found
     keys = rows[:, :, None] * _ROW + across[:, None]
-    return keys, np.hypot(y[:, :, None], x[:, None]), np.ones(1)
+    squares = y[:, :, None] ** 2 + x[:, None] ** 2
+    near = squares < reach**2
+    return np.nonzero(near)[0], keys[near], np.sqrt(squares[near]), np.ones(1)
 
 
 def _on_sphere(
     east: Array, north: Array, periods: Array, reach: float, spacing: float
-) -> tuple[IntArray, Array, Array]:
+) -> tuple[IntArray, IntArray, Array, Array]:
     """As `_in_plane`, for rings of latitude, each with as many knots as fit round it."""
     rings = max(int(np.ceil(np.pi * EARTH_RADIUS / spacing)), 6)
     # The rings lie at Gauss's nodes, nearly, so that sums over them are true at a pole too.
@@ -137,12 +152,24 @@ def _on_sphere(
     # The haversine of a distance is `along` + `across` × the haversine of the gap in longitude.
     along, across = np.sin((ring_lat - lat) / 2) ** 2, np.abs(np.cos(ring_lat) * np.cos(lat))
     widest = 2 * np.arcsin(np.sqrt(np.clip((np.sin(angle / 2) ** 2 - along) / across, 0, 1)))
-    number = np.minimum(np.floor(2 * widest / turn) + 1, count) * (ring < rings)
-    steps = np.arange(int(number.max()))
-    index = np.ceil((lon - widest) / turn)[..., None] + steps
-    gap = np.sin((index * turn[..., None] - lon[..., None]) / 2) ** 2
-    haversine = np.minimum(along[..., None] + across[..., None] * gap, 1)
-    distance = 2 * EARTH_RADIUS * np.arcsin(np.sqrt(haversine))
-    distance[steps >= number[..., None]] = np.inf
-    keys = ring.astype(np.int64)[..., None] * _ROW + (index % count[..., None]).astype(np.int64)
-    return keys, distance, (np.cos(ring_lat) / count)[..., None]
+    west = np.ceil((lon - widest) / turn)
+    number = np.clip(np.floor((lon + widest) / turn) + 1 - west, 0, count) * (ring < rings)
+    number = np.where(widest < np.pi, number, count * (ring < rings)).astype(np.int64).ravel()
+
+    def each(values: Array) -> Array:
+        """From one for each place and ring to one for each of their knots."""
+        return np.broadcast_to(values, ring.shape).ravel().repeat(number)
+
+    steps = np.arange(number.sum()) - (number.cumsum() - number).repeat(number)
+    gap = np.sin((each(west * turn - lon) + steps * each(turn)) / 2) ** 2
+    distance = (
+        2 * EARTH_RADIUS * np.arcsin(np.sqrt(np.minimum(each(along) + each(across) * gap, 1)))
+    )
+    in_ring = (each(west.astype(np.int64)) + steps) % each(count.astype(np.int64))
+    keys = each(ring.astype(np.int64) * _ROW) + in_ring
+    return (
+        each(np.arange(len(lon))[:, None]),
+        keys,
+        distance,
+        each(np.cos(ring_lat) / count * rings),
+    )

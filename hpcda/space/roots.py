@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,11 +12,13 @@ from hpcda.numerics.correlation import CORRELATIONS, Correlation
 from hpcda.numerics.covariance import Covariance
 from hpcda.numerics.grid import Grid
 from hpcda.numerics.jit import kernel
-from hpcda.space.knots import KERNELS, Weights, weights_of
 from hpcda.space.lengths import Length
 from hpcda.space.state import Space
 from hpcda.space.variable import Variable
 from hpcda.types import Array, IntArray
+
+if TYPE_CHECKING:
+    from hpcda.space.knots import Weights
 
 _FAINT = 1e-3  # an eigenvalue of the levels' correlation, below which its pattern is left out
 _FAR = 1e3  # lengths, at which nothing is correlated
@@ -166,11 +169,13 @@ class Convolved(Correlated):
         return patterns / np.linalg.norm(patterns, axis=0)
 
     @cached_property
-    def _weights(self) -> list[Weights]:
+    def _weights(self) -> "list[Weights]":
         """Those of all the variables on this surface."""
+        from hpcda.space.knots import KERNELS, weights_of
+
         surface = self.variable.surface
 
-        def make() -> list[Weights]:
+        def make() -> "list[Weights]":
             used = np.zeros(surface.shape, bool)
             for one in self._space.variables:
                 used |= one.surface is surface and one.depths() > 0
