@@ -10,6 +10,7 @@ from hpcda.experiment.driver import prepare
 from hpcda.experiment.loop import Loop
 from hpcda.filters import FILTERS, TIED_FILTERS
 from hpcda.numerics.correlation import soar
+from hpcda.parallel.ensemble import Ensemble
 from hpcda.settings.loading import load
 from tests import states
 
@@ -62,17 +63,22 @@ def check(experiment):
 
 @pytest.fixture
 def cycles(monkeypatch):
-    """For each cycle of a run: the states before it, and then the loop's own ensemble."""
-    cycle, seen = Loop.cycle, []
+    """For each cycle of a run: the states of the ancestors, and a copy of the ensemble after it."""
+    cycle, resample, seen, lines = Loop.cycle, Ensemble.resample, [], []
+
+    def traced(ensemble, ancestors):
+        lines.append(lines.pop()[ancestors])
+        resample(ensemble, ancestors)
 
     def watched(loop):
-        before = loop.ensemble.states.copy()
+        lines.append(loop.ensemble.states.copy())
         cycle(loop)
         after = loop.ensemble.copy()
-        after.ancestors, after.observations = loop.ensemble.ancestors, loop.delivery.observations
-        seen.append((before, after))
+        after.observations = loop.delivery.observations
+        seen.append((lines.pop(), after))
 
     monkeypatch.setattr(Loop, "cycle", watched)
+    monkeypatch.setattr(Ensemble, "resample", traced)
     return seen
 
 
@@ -80,12 +86,11 @@ def assert_carried(cycles):
     assert len(cycles) == 2
     for before, after in cycles:
         (part,) = (part for one, part in after.space.parts() if not one.analysed)
-        ancestors = slice(None) if after.ancestors is None else after.ancestors
-        np.testing.assert_array_equal(after.states[:, part], before[ancestors, part])
-    assert np.ptp(cycles[0][0][:, part], axis=0).min() > 0
+        np.testing.assert_array_equal(after.states[:, part], before[:, part])
+    assert before[:, part].std() > 0.5
 
 
-@pytest.mark.parametrize("case", [ocean, lake])
+@pytest.mark.parametrize("case", [ocean, pytest.param(lake, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", FILTERS | TIED_FILTERS)
 def test_each_filter_leaves_a_carried_variable_with_its_member_or_is_refused(name, case, cycles):
     if name in REFUSED:
@@ -96,11 +101,13 @@ def test_each_filter_leaves_a_carried_variable_with_its_member_or_is_refused(nam
         assert_carried(cycles)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "changes"),
     [
         (ocean, {"filter.name": "implicit", "observations.every": 1}),
-        (ocean, {"filter.jitter": 1.0, "filter.jitter_variance": 0.01, "smoother.lag": 1}),
+        (ocean, {"filter.jitter": 1.0, "smoother.lag": 1}),
+        (ocean, {"filter": {"name": "auxiliary", "jitter": 1.0, "jitter_variance": 0.01}}),
         (ocean, {"filter.name": "ewpf", "filter.pull": "direct", "noise": {"variance": 1e-6}}),
         (ocean, {"filter.name": "optimal", "filter.span": "window"}),
         (
@@ -154,7 +161,7 @@ def test_jitters_bandwidth_counts_the_analysed_cells(cycles):
     }
     hpcda.run(experiment)
     ((before, after),) = cycles
-    moves = (after.states - before[after.ancestors])[:, 0]
+    moves = (after.states - before)[:, 0]
     assert moves[moves != 0].std() == pytest.approx(4000 ** (-1 / 5), rel=0.07)
 
 
@@ -182,7 +189,7 @@ class Strait(hpcda.Model):
         ("optimal", 20000),
         ("relaxation", 20000),
         ("enkf-proposal", 20000),
-        ("implicit", 8000),
+        pytest.param("implicit", 8000, marks=pytest.mark.slow),
     ],
 )
 def test_exact_filters_match_the_kalman_filter_with_noise_along_the_ground(name, size, cycles):

@@ -45,6 +45,6 @@ def test_a_route_solves_with_s(route, model, name, length, shared):
         c = covariance_on(space, 0.8, "soar", 1.0).apply(unit)[nearest][:, nearest]
         r = 0.2 * r + c * np.outer(std, std)
     h, d = network.sample(unit).T, np.random.default_rng(0).normal(size=(2, 150))
-    # Without a preconditioner, these take more iterations.
+    # Without the preconditioner, even white noise takes about 60 iterations.
     gain = make_gain(noise, network, errors, Solver(route=route, max_iterations=35))
     np.testing.assert_allclose(gain.solve(d) @ (h @ noise.apply(unit) @ h.T + r), d, atol=1e-7)

@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcda.errors import InputError
 from hpcda.filters.base import Filter
-from hpcda.filters.particle.jitter import resample_with_jitter
+from hpcda.filters.particle.jitter import add_white, resample_with_jitter
 from hpcda.filters.window import Dynamics, Window
 from hpcda.models.adapter import Adapted
 from hpcda.models.base import Model
@@ -86,5 +86,4 @@ class ParticleFilter(Filter):
         else:
             ensemble.resample(ancestors)
         if self.jitter_variance:
-            draws = window.draw("white jitter", ensemble.ids).normal(ensemble.grid.state_size)
-            ensemble.states += np.sqrt(self.jitter_variance) * draws.reshape(ensemble.states.shape)
+            add_white(ensemble, window, "white jitter", np.sqrt(self.jitter_variance))

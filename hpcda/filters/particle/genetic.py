@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from hpcda.filters.particle.base import ParticleFilter
+from hpcda.filters.particle.jitter import add_white
 from hpcda.filters.window import Window
 from hpcda.numerics.resampling import Resampler
 from hpcda.observations.observations import Observations
@@ -39,8 +40,7 @@ class Genetic(ParticleFilter):
     def analyse(self, ensemble: Ensemble, window: Window) -> None:
         observations = window.observations
         if self.perturbation:
-            draws = window.draw("perturbation", ensemble.ids).normal(ensemble.grid.state_size)
-            ensemble.states += self.perturbation * draws.reshape(ensemble.states.shape)
+            add_white(ensemble, window, "perturbation", self.perturbation)
             observations = self._widened(observations)
         log_likelihood = observations.log_likelihood(ensemble.states)
         # Weights left over from cycles without selection are part of the potential.

@@ -36,7 +36,8 @@ def resample_with_jitter(
         draws = window.draw("jitter", ensemble.ids[copies]).normal(width)
         draws += _ROUNDER
         draws -= _ROUNDER
-        ensemble.shift(draws @ root, copies)  # exact, so BLAS may add in any order
+        moves = draws @ root  # exact, so BLAS may add in any order
+        ensemble.shift(_sparing_carried(moves, ensemble), copies)
     else:  # C is too large to form, but the weighted anomalies are a square root of it
         block = ensemble.transpose(width).to_block(values)
         mean = column_moments(block, weights, width)[:, 0]
@@ -50,7 +51,20 @@ def resample_with_jitter(
             )
         noise = np.empty((len(ensemble.ids), width))
         ensemble.transpose(width).from_block(block, noise)
-        ensemble.shift(noise)
+        ensemble.shift(_sparing_carried(noise, ensemble))
+
+
+def add_white(ensemble: Ensemble, window: Window, purpose: str, std: float) -> None:
+    """Add white noise to every particle's analysed variables."""
+    draws = window.draw(purpose, ensemble.ids).normal(ensemble.grid.state_size)
+    ensemble.states += std * _sparing_carried(draws, ensemble).reshape(ensemble.states.shape)
+
+
+def _sparing_carried(moves: Array, ensemble: Ensemble) -> Array:
+    for variable, part in ensemble.space.parts() if ensemble.space.carries else ():
+        if not variable.analysed:
+            moves[:, part] = 0
+    return moves
 
 
 def _coarse_root(covariance: Array) -> Array:
