@@ -48,12 +48,12 @@ KERNELS = {
 
 
 class Weights(NamedTuple):
-    """Column i reads `knots[start[i]:start[i + 1]]`, of `count` in all, with these `values`."""
+    """Column i reads `knots[start[i]:start[i + 1]]`, of `size` in all, with these `values`."""
 
     start: IntArray
     knots: Array
     values: Array
-    count: int
+    size: int
     #: For each column, the factor that gives the sum its share of a variance of 1.
     scale: Array
 

@@ -120,7 +120,7 @@ class Convolved(Correlated):
 
     @cached_property
     def width(self) -> int:
-        return self._layers * len(self._patterns) * sum(one.count for one in self._weights)
+        return self._layers * len(self._patterns) * sum(one.size for one in self._weights)
 
     def expand(self, z: Array) -> Array:
         count, modes, variable = len(z), len(self._patterns), self.variable

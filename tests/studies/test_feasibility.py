@@ -250,7 +250,7 @@ def test_a_templates_members_give_their_tau2_and_a_radius_in_kilometres(tmp_path
     template, rng = states.Curvilinear().template, np.random.default_rng(5)
     members = template.expand_dims(member=400).map(lambda one: one + rng.normal(0, 0.1, one.shape))
     members.assign(template.coords).to_netcdf(tmp_path / "members.nc", engine="h5netcdf")
-    report = feasibility(states.curvilinear(), ensemble=tmp_path / "members.nc", particles=20)
+    report = feasibility(states.curvilinear(), ensemble=tmp_path / "members.nc", particles=200)
     assert report["standard"]["tau2"] == pytest.approx(2.5 * report["observations"], rel=0.1)
     assert report["local"]["unit"] == "km"
     assert 30 < report["local"]["radius"] < 1000  # the columns are about 200 km apart
