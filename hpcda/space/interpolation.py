@@ -126,7 +126,8 @@ def _of_variable(space: Space, variable: Variable, places: Array) -> tuple[IntAr
 def _on_template(space: Space, variable: Variable, places: Array) -> tuple[IntArray, Array]:
     """The elements round each place, whether they exist or not, and their weights."""
     surface, vertical = variable.surface, variable.vertical
-    known = np.isfinite(places[:, :2]).all(axis=1) & (not unplaced_dimension(variable))
+    known = np.isfinite(places[:, 0]) & np.isfinite(places[:, 1])
+    known &= not unplaced_dimension(variable)
     if surface.sphere:
         known &= np.abs(places[:, 1]) <= 90 + 1e-4
     finder = space.planned(("interpolation", surface), lambda: _finder(space, surface))
