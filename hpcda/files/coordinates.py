@@ -1,7 +1,7 @@
 """A template's coordinates as a file gets them: its own values, with metadata that CF accepts."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,8 +30,8 @@ class Placed(NamedTuple):
     north: str | None
 
 
-def placed(variable: Variable, layered: bool) -> Placed:
-    """`layered` says whether any variable on the same surface has levels."""
+def placed(variable: Variable, others: Sequence[Variable]) -> Placed:
+    """`others` are all the state's variables, which may share its coordinates."""
     surface, found = variable.surface, dict[str, Coordinate]()
     own = {name: one for name, one in variable.coordinates.items() if _is_place(one)}
     names: list[str | None] = []
@@ -41,18 +41,28 @@ def placed(variable: Variable, layered: bool) -> Placed:
             name, coordinate = _horizontal(own, surface, values, axis, found)
             if name is not None:
                 found[name] = coordinate
+            if name in surface.dims:
+                found[name] = coordinate._replace(
+                    attributes={**coordinate.attributes, "axis": axis}
+                )
         names.append(name)
     if vertical := variable.vertical:
         given = own[vertical.name].attributes if vertical.name in own else {}
         values = own[vertical.name].values if vertical.name in own else vertical.values
         if np.ndim(values) != 1:
             values = vertical.values
-        found[vertical.name] = Coordinate((vertical.dim,), values, _vertical(vertical, given))
+        found[vertical.name] = levels = Coordinate(
+            (vertical.dim,), values, _vertical(vertical, given)
+        )
+        if "axis" in levels.attributes and any(_precedes_cells(vertical, one) for one in others):
+            # CF wants only Y and X after a Z axis, so an auxiliary coordinate says what this is.
+            said = {key: text for key, text in levels.attributes.items() if key != "axis"}
+            found[vertical.name] = levels._replace(attributes=_plain(vertical.name, said))
+            found[f"{vertical.name}_of_levels"] = levels._replace(attributes=said)
     # The places come first, since some programs take the first longitude that is listed.
     for name, (dims, values, given) in own.items():
         geographic = _GEOGRAPHIC.get(compass_point(str(given.get("units", ""))), {})
         found.setdefault(name, Coordinate(dims, values, _plain(name, given) | geographic))
-    _mark_axes(found, surface, names, layered)
     return Placed(found, *names)
 
 
@@ -119,15 +129,11 @@ def _vertical(vertical: Vertical, given: Mapping[str, Any]) -> dict[str, Any]:
     return attributes
 
 
-def _mark_axes(
-    found: dict[str, Coordinate], surface: Surface, names: list[str | None], layered: bool
-) -> None:
-    """Say which dimensions are X and Y. CF lets no other kind of dimension follow the levels."""
-    axes = {name: axis for name, axis in zip(names, "XY", strict=True) if name in surface.dims}
-    if layered and not axes:
-        axes = dict(zip(reversed(surface.dims), "XY", strict=False))
-    for dim, size in zip(surface.dims, surface.shape, strict=True):
-        if dim in axes:
-            index = {"long_name": f"index along {dim}", "units": "1"}
-            one = found.get(dim, Coordinate((dim,), np.arange(size, dtype=np.int32), index))
-            found[dim] = one._replace(attributes={**one.attributes, "axis": axes[dim]})
+def _precedes_cells(vertical: Vertical, variable: Variable) -> bool:
+    """Whether these levels come before dimensions that only count cells, as a mesh's does."""
+    surface, dims = variable.surface, variable.dims
+    if vertical.dim not in dims[:-1]:
+        return False
+    axes = [name for name, one in variable.coordinates.items() if one.dims == (name,)]
+    bent = any(np.squeeze(v).ndim > 1 for v in (surface.east, surface.north) if v is not None)
+    return bent or surface.is_mesh or not set(dims[dims.index(vertical.dim) :]) <= set(axes)

@@ -28,8 +28,11 @@ class Naming:
 
     def __init__(self, space: Space) -> None:
         self._space = space
-        suffixes: set[str] = set()
-        self._suffixes = {name: _unused(_legal(name), suffixes) for name in space.names}
+        suffixes = {name for name in space.names if name == _legal(name)}
+        self._suffixes = {
+            name: name if name == _legal(name) else _unused(_legal(name), suffixes)
+            for name in space.names
+        }
         self._series = {
             f"{score}_{one.name}": (
                 f"{score}_{self._suffixes[one.name]}",
@@ -77,8 +80,7 @@ class Naming:
         return self._series.get(name, (name, plain))
 
     def _place(self, variable: StateVariable) -> None:
-        layered = any(o.vertical and o.surface is variable.surface for o in self._space.variables)
-        coordinates, east, north = placed(variable, layered)
+        coordinates, east, north = placed(variable, self._space.variables)
         dims = self._names(variable.dims)
         for name, one in coordinates.items():
             self.coordinates.setdefault(self._name(name), one._replace(dims=self._names(one.dims)))

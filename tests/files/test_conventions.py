@@ -1,10 +1,16 @@
 """What hpcda writes passes IOOS's CF checker, for the version that it names."""
 
+import os
+import re
+import shutil
+import subprocess
+
 import numpy as np
 import pytest
 import xarray
 
 import hpcda
+from tests import states, templates
 from tests.cases import ring
 
 
@@ -46,6 +52,68 @@ def test_runs_and_cycles_pass_a_cf_checker(tmp_path):
     files = sorted(tmp_path.rglob("*.nc"))
     assert len(files) == 9
     assert not {path: found for path in files if (found := complaints(path))}
+
+
+#: Each template, one of its variables, and what cdo should call that one's grid.
+TEMPLATES = {
+    "staggered": (lambda: states.Ocean().template, "u", "lonlat"),
+    "curvilinear": (lambda: states.Curvilinear().template, "temp", "curvilinear"),
+    "mesh": (lambda: states.Mesh().template, "temp", "unstructured"),
+    "levels first": (lambda: states.Mesh().template.transpose(), "temp", "unstructured"),
+    "bare": (templates.bare, "t", "lonlat"),
+    "plane": (templates.plane, "h", "generic"),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The ioos_sos checker")
+@pytest.mark.parametrize("name", TEMPLATES)
+def test_a_templates_results_pass_a_cf_checker(tmp_path, name):
+    assert not complaints(templates.stored(tmp_path / "run", TEMPLATES[name][0]()) / "results.nc")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The ioos_sos checker")
+@pytest.mark.parametrize("experiment", [states.ocean, states.curvilinear])
+def test_all_that_cycling_writes_of_a_template_passes_a_cf_checker(tmp_path, experiment):
+    everything = {"output": {"ensemble": True, "observations": True}, "smoother.lag": 1}
+    hpcda.cycle(experiment("sir"), tmp_path, 7200, overrides=everything)
+    files = sorted(tmp_path.rglob("*.nc"))
+    assert len(files) == 4
+    assert not {path: found for path in files if (found := complaints(path))}
+    assert "rmse_temp" in cdo("infon", tmp_path / "results.nc")
+
+
+def cdo(*words):
+    if not shutil.which("cdo"):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("cdo is not installed")
+    return subprocess.run(["cdo", "-s", *words], capture_output=True, text=True, check=True).stdout
+
+
+def check_with_cdo(folder, template, variable, grid):
+    path = templates.stored(folder, template) / "results.nc"
+    chosen = f"-selname,analysis_mean_{variable}"
+    assert re.search(rf"1 : {grid} ", cdo("sinfo", chosen, path))
+    lines = cdo("info", "-seltimestep,1", chosen, path).splitlines()
+    rows = [line.split(" : ") for line in lines if "Gridsize" not in line]
+    assert sum(int(row[1].split()[-1]) for row in rows) == template[variable].isnull().sum()
+    largest = max(float(row[2].split()[-1]) for row in rows)
+    assert largest == pytest.approx(float(template[variable].max()), rel=1e-4)
+    return path
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", TEMPLATES)
+def test_cdo_reads_each_variable_on_its_grid(tmp_path, name):
+    make, variable, grid = TEMPLATES[name]
+    check_with_cdo(tmp_path / "run", make(), variable, grid)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The ioos_sos checker")
+def test_a_real_oceans_results_suit_both(tmp_path, data):
+    template = xarray.load_dataset(data / "more" / "pop.nc")
+    assert not complaints(check_with_cdo(tmp_path / "run", template, "t", "curvilinear"))
 
 
 def test_model_time_stays_a_number_for_xarray_and_for_our_readers(tmp_path):
