@@ -54,8 +54,10 @@ def placed(variable: Variable, others: Sequence[Variable]) -> Placed:
         found[vertical.name] = levels = Coordinate(
             (vertical.dim,), values, _vertical(vertical, given)
         )
-        if "axis" in levels.attributes and any(_precedes_cells(vertical, one) for one in others):
+        free = "axis" in levels.attributes and vertical.name not in _DIRECTIONS
+        if free and any(_precedes_cells(vertical, one) for one in others):
             # CF wants only Y and X after a Z axis, so an auxiliary coordinate says what this is.
+            # One that is called depth, or the like, must say so itself.
             said = {key: text for key, text in levels.attributes.items() if key != "axis"}
             found[vertical.name] = levels._replace(attributes=_plain(vertical.name, said))
             found[f"{vertical.name}_of_levels"] = levels._replace(attributes=said)
@@ -122,6 +124,8 @@ def _vertical(vertical: Vertical, given: Mapping[str, Any]) -> dict[str, Any]:
         attributes["standard_name"] = meaning
     elif measures(units) == "pressure" and "_pressure" in str(given.get("standard_name")):
         attributes["standard_name"] = given["standard_name"]
+    elif measures(units) == "pressure" and vertical.name == "pressure":
+        attributes["standard_name"] = "sea_water_pressure" if units == "dbar" else "air_pressure"
     if positive:
         attributes |= {"positive": positive} | (
             {"axis": "Z"} if vertical.name == vertical.dim else {}

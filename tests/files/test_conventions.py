@@ -56,10 +56,18 @@ def test_runs_and_cycles_pass_a_cf_checker(tmp_path):
 
 #: Each template, one of its variables, and what cdo should call that one's grid.
 TEMPLATES = {
-    "staggered": (lambda: states.Ocean().template, "u", "lonlat"),
-    "curvilinear": (lambda: states.Curvilinear().template, "temp", "curvilinear"),
+    "staggered": (lambda: states.Ocean().template[["u", "ssh"]], "u", "lonlat"),
+    "curvilinear": (
+        lambda: states.Curvilinear().template.rename(depth="deptht"),
+        "temp",
+        "curvilinear",
+    ),
     "mesh": (lambda: states.Mesh().template, "temp", "unstructured"),
-    "levels first": (lambda: states.Mesh().template.transpose(), "temp", "unstructured"),
+    "levels first": (
+        lambda: states.Mesh().template.transpose().rename(depth="nz"),
+        "temp",
+        "unstructured",
+    ),
     "bare": (templates.bare, "t", "lonlat"),
     "plane": (templates.plane, "h", "generic"),
 }
@@ -74,14 +82,22 @@ def test_a_templates_results_pass_a_cf_checker(tmp_path, name):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The ioos_sos checker")
-@pytest.mark.parametrize("experiment", [states.ocean, states.curvilinear])
-def test_all_that_cycling_writes_of_a_template_passes_a_cf_checker(tmp_path, experiment):
+def test_all_that_cycling_writes_of_a_template_passes_a_cf_checker(tmp_path):
     everything = {"output": {"ensemble": True, "observations": True}, "smoother.lag": 1}
-    hpcda.cycle(experiment("sir"), tmp_path, 7200, overrides=everything)
+    hpcda.cycle(states.mesh("sir"), tmp_path, 7200, overrides=everything)
     files = sorted(tmp_path.rglob("*.nc"))
-    assert len(files) == 4
+    assert len(files) == 3
     assert not {path: found for path in files if (found := complaints(path))}
     assert "rmse_temp" in cdo("infon", tmp_path / "results.nc")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The ioos_sos checker")
+def test_depth_before_a_curvilinear_grid_draws_only_the_advice_on_order(tmp_path):
+    path = templates.stored(tmp_path / "run", states.Curvilinear().template[["temp"]])
+    assert all("recommended order" in found for found in complaints(path / "results.nc"))
+    with xarray.open_dataset(path / "results.nc") as results:
+        assert (results.depth.standard_name, results.depth.positive) == ("depth", "down")
 
 
 def cdo(*words):

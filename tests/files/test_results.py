@@ -65,6 +65,7 @@ class Awkward(states.Relaxing):
         self.template = templates.awkward()
 
 
+@pytest.mark.slow
 def test_any_name_is_scored_cycled_and_read_back(tmp_path):
     names = list(templates.awkward())
     experiment = states.mesh() | {"model": {"name": Awkward}, "output": {"observations": True}}
@@ -81,6 +82,7 @@ def test_any_name_is_scored_cycled_and_read_back(tmp_path):
     assert np.isfinite(results.lead_2steps_spread[-1])
 
 
+@pytest.mark.slow
 def test_a_cycles_products_are_by_variable_checked_and_can_start_a_run(tmp_path):
     experiment, template = states.ocean() | {"output": {"ensemble": True}}, states.Ocean().template
     hpcda.cycle(experiment, tmp_path, 7200)
@@ -108,16 +110,16 @@ def test_a_cycles_products_are_by_variable_checked_and_can_start_a_run(tmp_path)
 
 class Coast(hpcda.Model):
     shape, dt, fields = (2, 3, 4), 1.0, ("a", "b")
+    wet = np.arange(12).reshape(3, 4) % 5 > 0
 
     def step(self, states, time):
         states *= 0.9
 
 
 def test_a_masked_model_keeps_the_released_variables_in_its_products(tmp_path):
-    wet = np.arange(12).reshape(3, 4) % 5 > 0
-    np.save(tmp_path / "wet.npy", wet)
+    wet = Coast.wet
     experiment = states.mesh() | {"model": {"name": Coast}}
-    experiment["variables"] = {"b": {"mask": str(tmp_path / "wet.npy")}}
+    experiment["variables"] = {"b": {"mask": "wet"}}
     experiment["ensemble"] |= {"start": 1.0, "std": 0.5}
     hpcda.cycle(experiment, tmp_path / "run", 4)
     results = load_results(tmp_path / "run" / "results.nc")
