@@ -32,6 +32,9 @@ def needed(system: System, observations: int, ranks: int) -> float:
     noise, errors = settings.noise, settings.observations
     correlated = 2 * bool(noise and noise.correlation != "none") + (errors.correlation != "none")
     numbers += 4 * correlated * (2**walls - 1) * system.dynamics.grid.points
+    if noise and noise.correlation != "none":  # the knots' weights, while they are built
+        by_knots = [one for one in space.surfaces if one.is_mesh or isinstance(noise.length, str)]
+        numbers += (100 if noise.correlation == "soar" else 60) * sum(one.size for one in by_knots)
     return _INTERPRETER + 8.0 * numbers
 
 

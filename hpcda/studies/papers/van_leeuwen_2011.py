@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import hpcda
+from hpcda.models.adapter import TRUTH, Members
 from hpcda.models.lorenz96 import Lorenz96
 from hpcda.studies.papers.bench import Bench, Claim, Outcome, Table
 from hpcda.types import Array
@@ -79,12 +80,12 @@ def lorenz(bench: Bench) -> Outcome:
 
 def _trace(seed: int, comm: Any, case: str) -> dict[str, Any]:
     """A short run, with the paths between the observations, which the results do not hold."""
-    paths: dict[int, list[Array]] = {}
+    paths: dict[bool, dict[float, Array]] = {True: {}, False: {}}
 
     class Watched(Lorenz96):
-        def step(self, states: Array, time: float) -> None:
-            if time >= 0:  # the truth comes alone, and the particles together
-                paths.setdefault(len(states), []).append(states[:, :22].copy())
+        def step(self, states: Array, time: float, members: Members | None = None) -> None:
+            if members and time >= 0:  # the run's first step replaces the trial steps before it
+                paths[bool(members.ids[0] == TRUTH)][time] = states[:, :22].copy()
             super().step(states, time)
 
     every = CASES[case].get("observations.every", 10)
@@ -92,7 +93,7 @@ def _trace(seed: int, comm: Any, case: str) -> dict[str, Any]:
     overrides = CASES[case] | settings | {"output.observations": True}
     results = hpcda.run(PRESET, comm=comm, overrides=overrides).to_xarray()
     squares = (results.analysis_mean - results.truth).values ** 2
-    truth, particles = (np.array(paths[count]) for count in sorted(paths))
+    truth, particles = (np.array(list(path.values())) for path in paths.values())
     return {
         "truth": truth[:, 0],
         "particles": particles,
