@@ -40,9 +40,11 @@ def execute(arguments: argparse.Namespace) -> int:
         print(f"hpcda: warning: {warning}", file=sys.stderr)
     need = memory.needed(system, source.most_observations, arguments.ranks)
     model, filter_ = (system.resolved[part]["name"] for part in ("model", "filter"))
-    print(f"{system.experiment.name} is valid.")
-    print(f"  model         {model}, {system.dynamics.grid.state_size:,} variables")
     space = system.dynamics.space
+    print(f"{system.experiment.name} is valid.")
+    print(
+        f"  model         {model}, {space.state_size:,} {'cells' if space.packed else 'variables'}"
+    )
     if space.packed or space.names or system.settings.variables:
         print(*describe_variables(space), sep="\n")
     print(f"  filter        {filter_}, {system.settings.ensemble.size:,} members")

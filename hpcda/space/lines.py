@@ -84,7 +84,7 @@ class Regular:
     def of(cls, surface: Surface) -> "Regular | None":
         """None for a curvilinear grid or a mesh. A grid without places counts its points."""
         shape, lines, axes = surface.shape, [], []
-        given = surface.east, surface.north
+        given: tuple[Array | None, ...] = surface.east, surface.north
         if surface.east is None:
             given = (*np.indices(shape, float, sparse=True)[::-1], np.zeros(1), np.zeros(1))[:2]
         for values in given:

@@ -47,6 +47,7 @@ _WIND = {"model": {"name": "langevin"}, "parameters": None}
 HOSTS = {
     "nested": {"model": {"name": "burgers", "size": 16}, "filter.points": 21},
     "pointwise": _WIND,
+    "enkf-proposal": {"ensemble.size": 40, "noise.variance": 1.0},  # or its weights collapse
     "hybrid": {"noise": None, "ensemble.start": "skewed.npy", "ensemble.size": 30},
     "barotropic": {"model.size": 8, "model.dt": 0.05},
     "burgers": {"model.size": 16},
