@@ -155,6 +155,18 @@ def test_scores_are_by_variable():
     assert scores["tke"]["crps"] == pytest.approx(0, abs=1e-15) and scores["temp"]["crps"] > 0.01
 
 
+def test_fields_in_different_units_have_scores_of_their_own():
+    class Mixed(Tracer):
+        shape, fields = (2, 30), ("stream", "wind")
+
+    variables = {"stream": {"std": 4e4}, "wind": {"std": 2.0}}
+    twin = {"cycles": 1, "model": {"name": Mixed}, "variables": variables}
+    twin |= {"observations": {"error_std": 1.0}, "filter": {"name": "none"}}
+    scores = hpcda.run(twin).summary["variables"]
+    for name, table in variables.items():
+        assert scores[name]["spread"] == pytest.approx(table["std"], rel=0.1)
+
+
 @pytest.mark.parametrize("name", [*LOCAL, "enkf", "etkf", "rhf"])
 def test_a_filter_narrows_the_ensemble_and_leaves_a_carried_variable(name):
     options = {} if name == "etkf" else {"radius": "500 km", "vertical_radius": "10 m"}
