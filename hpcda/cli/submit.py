@@ -104,6 +104,9 @@ def _plan(arguments: argparse.Namespace, out: Path, tasks: int) -> tuple["Job", 
     source = ("./" if arguments.experiment.startswith("-") else "") + arguments.experiment
     words = [source, *(f"--set={assignment}" for assignment in arguments.set)]
     if arguments.until:
+        if arguments.no_check:  # only the clock is needed, and the start may be on the nodes alone
+            unread = dict.fromkeys(("ensemble.start", "ensemble.files", "variables"))
+            experiment = load(experiment, unread)
         system, per_job = assemble(experiment), arguments.windows or 1
         check = not arguments.no_check
         ends = planning.chain_times(system, out, tasks, arguments.until, per_job, check)

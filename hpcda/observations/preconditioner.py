@@ -87,7 +87,7 @@ def _positions(covariance: SpaceCovariance, network: Network) -> Array:
         positions = np.column_stack([1e3 * cells[:, 0], np.zeros(len(own))])
         if isinstance(root, Correlated):
             corners = zip(weights.T, variable.elements(cells).T, strict=True)
-            positions = sum(weight[:, None] * root.positions(at) for weight, at in corners)
+            positions = np.sum([w[:, None] * root.positions(at) for w, at in corners], axis=0)
         found.append((own, positions))
     out = np.zeros((len(network), 1 + max(positions.shape[1] for _, positions in found)))
     out[:, 0] = _APART * network.field

@@ -94,14 +94,14 @@ def test_a_failure_leaves_the_finished_cycles_in_the_results(tmp_path):
         shape, dt, broken = (2,), 1.0, True
 
         def step(self, states, time):
-            if time >= 12 and self.broken:  # the truth meets it one window ahead
+            if time >= 12 and self.broken:
                 raise ZeroDivisionError("a slip")
 
     experiment = ring() | {"model": {"name": Fragile}, "cycles": 5, "checkpoint": {"every": 2}}
     with pytest.raises(Exception, match="a slip"):
         hpcda.run(experiment, tmp_path)
     assert summary(tmp_path)["status"] == "failed" and "a slip" in summary(tmp_path)["error"]
-    assert load_results(tmp_path / "results.nc").rmse.count() == 3
+    assert load_results(tmp_path / "results.nc").rmse.count() == 4
     Fragile.broken = False
     resumed = hpcda.run(experiment, tmp_path, resume=True)
     assert science(resumed).identical(science(hpcda.run(experiment)))

@@ -7,11 +7,12 @@ from hypothesis import strategies as st
 
 from hpcda.numerics.correlation import gaspari_cohn
 from hpcda.numerics.grid import Grid
+from hpcda.observations.network import Network
 from hpcda.parallel.communicator import connect
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.parallel.layout import Layout
 from hpcda.studies.feasibility import spectrum
-from hpcda.studies.feasibility.local import local_spectra, radii
+from hpcda.studies.feasibility.local import local_spectra, ruler_for
 
 
 def ensemble_of(states):
@@ -89,9 +90,10 @@ def test_van_leeuwens_estimate_is_his_formula():
 def test_local_spectra_are_those_of_the_tapered_members():
     states = steep(2, 6, 12)
     ensemble, places = ensemble_of(states), np.arange(12.0)[:, None]
-    found = local_spectra(ensemble, states - states.mean(axis=0), places, places[:1])
+    ruler, network = ruler_for(ensemble.space), Network(ensemble.space, places)
+    found = local_spectra(ensemble, states - states.mean(axis=0), ruler, network, np.array([0]))
     distances = np.minimum(np.arange(12), 12 - np.arange(12))
-    for radius, row in zip(radii(ensemble.grid), found, strict=True):
+    for radius, row in zip(ruler.radii, found, strict=True):
         tapered = states * np.sqrt(gaspari_cohn(distances / radius))
         exact = np.trace(np.cov(tapered.T)), by_quadruples(tapered), np.sum(distances < 2 * radius)
         np.testing.assert_allclose(row, exact, rtol=1e-5)
