@@ -45,7 +45,12 @@ def alike(experiment, world, groups, folder):
     return resumed, expected
 
 
-@pytest.mark.parametrize("name", FILTERS)
+def mostly_slow(names, quick):
+    """CI runs them all, on seven ranks and on three."""
+    return [pytest.param(name, marks=[pytest.mark.slow] * (name not in quick)) for name in names]
+
+
+@pytest.mark.parametrize("name", mostly_slow(FILTERS, ("letkf", "hybrid", "ewpf")))
 def test_every_filter_on_an_ocean(name, world, groups, shared_path):
     options = {"radius": "3000 km"} if name in TAPERED else {}
     runs = alike(ocean(name, members=4, **options) | NOISE, world, groups, shared_path)
@@ -67,7 +72,7 @@ VARIANTS = {
 }
 
 
-@pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.parametrize("variant", mostly_slow(VARIANTS, ("a pond",)))
 def test_every_stored_number(variant, world, groups, shared_path):
     experiment = VARIANTS[variant] | {"output": {"ensemble": True, "observations": True}}
     resumed, expected = alike(experiment, world, groups, shared_path)
