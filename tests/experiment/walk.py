@@ -169,6 +169,8 @@ def _arguments(kind, prefix=""):
     hints = typing.get_type_hints(kind if dataclasses.is_dataclass(kind) else kind.__init__)
     for name, parameter in inspect.signature(kind).parameters.items():
         default = None if parameter.default is parameter.empty else parameter.default
+        if name == "rotate" and default is None:  # which is on, for a plain grid
+            default = True
         yield prefix + name, hints[name], default
 
 

@@ -176,7 +176,7 @@ def test_refusals(tmp_path):
         (Grid((3,), (True,)), 100_000, {}, "x[2] ($m$)"),
         (Grid((2, 3, 1), (True,) * 3, ("u",)), 2, {"truth": False}, "Forecast mean"),
         (GLOBE, 3, {"dated": True, **observed([0, 0, 2], [0, 1, 3])}, "60°N"),
-        (GLOBE, 1, {"dated": True, **observed([0], [2])}, "6°W"),
+        (GLOBE, 1, {"dated": True, **observed([0], [2])}, "10°W"),
     ],
 )
 def test_every_kind_of_run_is_drawn(tmp_path, grid, cycles, options, label):
