@@ -16,6 +16,8 @@ from typing import Any
 from hpcda.parallel.stop_file import stop_file_written
 
 THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+#: Bytes. An array above this is worth fresh pages, since it would leave a large hole in the heap.
+LARGE_ARRAY = 2**24
 _WARNINGS = (signal.SIGUSR1, signal.SIGTERM)
 
 _received: list[str] = []
@@ -132,7 +134,7 @@ def keep_freed_memory() -> None:
     """Have glibc reuse a cycle's temporary arrays, and not fault in new pages for each."""
     mallopt = getattr(ctypes.CDLL(None), "mallopt", None)
     if mallopt and sys.platform == "linux":
-        mallopt(-3, 2**25)  # M_MMAP_THRESHOLD
+        mallopt(-3, LARGE_ARRAY)  # M_MMAP_THRESHOLD
         mallopt(-1, 2**27)  # M_TRIM_THRESHOLD
 
 

@@ -24,7 +24,7 @@ from hpcda.files.journal import Journal, Piece
 from hpcda.files.results import Header, write_results
 from hpcda.parallel.communicator import Communicator
 from hpcda.parallel.tile import tiling_for
-from hpcda.process import cores, deadline, return_freed_memory, stop_signal
+from hpcda.process import LARGE_ARRAY, cores, deadline, return_freed_memory, stop_signal
 from hpcda.settings.resuming import refuse_changes
 from hpcda.timing import PHASES
 
@@ -101,9 +101,10 @@ class Session:
     def advance(self, progress: Progress | None = None) -> str | None:
         """Run the cycles that are left. Returns the reason, if it had to stop before the end."""
         loop, source, comm = self.loop, self.source, self.comm
-        return_freed_memory()
         comm.timer.take()
         while loop.cycles < source.cycles:
+            if loop.ensemble.states.nbytes > LARGE_ARRAY:
+                return_freed_memory()
             began = time.monotonic()
             with np.errstate(all="ignore"):  # the loop looks for non-finite numbers itself
                 loop.cycle()

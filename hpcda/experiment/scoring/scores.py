@@ -70,13 +70,11 @@ def describe_block(
     statistics = Statistics(*column_moments(block, weights, width).T)
     statistics.variance *= size / max(size - 1, 1)
     if truth is not None:
-        step = max(_SORTED // size, 1)
-        if columns <= step:
-            scores = crps(block, weights, truth)
-        else:
-            parts = (slice(first, first + step) for first in range(0, columns, step))
-            scores = np.vstack([crps(block[:, p].copy(), weights, truth[p]) for p in parts])
-        statistics.crps, statistics.below = scores.T.copy()
+        step, scores = max(_SORTED // size, 1), np.empty((2, columns))
+        for first in range(0, columns, step):
+            part = slice(first, first + step)
+            scores[:, part] = crps(np.ascontiguousarray(block[:, part]), weights, truth[part]).T
+        statistics.crps, statistics.below = scores
     return statistics
 
 
