@@ -67,7 +67,7 @@ class Search:
         return Neighbours(np.searchsorted(kept, start), index[kept], taper[kept])
 
     def _wrapped(self, positions: Array) -> Array:
-        places = np.array(positions[:, :-1], order="C")
+        places = np.array(positions[:, :-1], float, order="C")
         places[:, self._periodic] %= self._periods[self._periodic]
         return places
 

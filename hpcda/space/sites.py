@@ -99,7 +99,9 @@ def _groups(
     position = np.concatenate([np.arange(p.start, p.stop, dtype=np.int32) for _, p, _ in members])
     for count in np.unique(counts):
         group = position[order[starts[counts == count, None] + np.arange(count)]]
-        positions = np.empty((len(group), len(metric.periods) + 1))
+        # Single precision holds a grid's indices, and halves of them, exactly.
+        small = metric.whole_grid and metric.extents.max() < 2**22
+        positions = np.empty((len(group), len(metric.periods) + 1), np.float32 if small else float)
         for variable, part, elements in members:
             rows = np.flatnonzero((group[:, 0] >= part.start) & (group[:, 0] < part.stop))
             positions[rows] = metric.of_cells(variable, elements[group[rows, 0] - part.start])
