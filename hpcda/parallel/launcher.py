@@ -193,6 +193,8 @@ def start_mpi() -> None:
             _name_pmi_library()
         if launched_size() == 1 and not {"PMI_RANK", "PMIX_RANK"} & os.environ.keys():
             hidden = ("I_MPI_PMI",)  # sites set it for srun, and without srun Intel MPI aborts
+        elif version.startswith("MPICH") and srun_plugin(version) != "pmix":
+            hidden = ("PMIX_",)  # those of an outer launch, beside which MPICH would abort
     level = mpi4py.rc.thread_level if mpi4py.rc.threads else "single"
     with environment.hiding(hidden):
         mpi.Init_thread(getattr(mpi, f"THREAD_{level.upper()}"))
