@@ -71,7 +71,6 @@ SchedulerParameters=sched_interval=1,batch_sched_delay=0,bf_interval=1
 SlurmdParameters=config_overrides
 ReturnToService=2
 MinJobAge=3600
-KillWait=10
 MpiDefault=none
 $(for n in "${!names[@]}"; do echo "NodeName=${names[n]} NodeAddr=127.0.0.1 Port=${ports[n]} CPUs=8"; done)
 PartitionName=debug Nodes=ALL Default=YES State=UP
