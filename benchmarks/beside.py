@@ -19,11 +19,13 @@ WALK = {
     "filter": {"name": "sir"},
 }
 ETKF = {"name": "etkf", "inflation": 1.013, "rotate": True}
+SIR = {"name": "sir", "jitter": 1.0, "resample_below": 0.5}
 #: Name -> the experiment, what changes in it, and the ranks.
 CASES = {
     "etkf": ("lorenz96-letkf", {"filter": ETKF, "ensemble.size": 24, "cycles": 1000}, 1),
     "letkf": ("lorenz96-letkf", {"ensemble.size": 20, "cycles": 800}, 1),
-    "bootstrap": ("lorenz63-sir", {"cycles": 500}, 1),
+    "bootstrap": ("lorenz96-letkf", {"filter": SIR, "ensemble.size": 1000, "cycles": 300}, 1),
+    "lorenz63-sir": ("lorenz63-sir", {"cycles": 500}, 1),
     "hybrid": ("lorenz96-hard", {"cycles": 60}, 1),
     "walk": (WALK, {"cycles": 20}, 1),
     "stations": ("barotropic-letkf", SHORT | {"model.size": 64, "observations.stations": 1000}, 1),

@@ -21,7 +21,7 @@ from hpcda.parallel.communicator import Communicator
 from hpcda.settings.loading import blaming
 from hpcda.types import Array, IntArray
 
-_ONE = np.zeros(1, np.int64)
+_ONE, _TRUTH = np.zeros(1, np.int64), np.array([TRUTH])
 
 
 class Twin(Source):
@@ -102,7 +102,7 @@ class Twin(Source):
         dynamics, truth = self._system.dynamics, self._truth
         assert truth is not None
         for step in range(cycle * self.longest_window, (cycle + 1) * self.longest_window):
-            dynamics.run(self._model, truth, step, np.array([TRUTH]))
+            dynamics.run(self._model, truth, step, _TRUTH)
             if dynamics.noise:
                 noise = np.zeros((1, *dynamics.grid.state_shape))
                 dynamics.noise.add(noise, Draw(dynamics.streams, "true noise", step, _ONE))

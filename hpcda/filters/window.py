@@ -69,6 +69,8 @@ class Dynamics:
         """
         if not len(states):
             return
+        if self._plain:
+            return self.model.step(states, self.clock.model_time(step))
         ids = np.arange(len(states)) if ids is None else ids
         if is_built_in(self.model):  # it never raises, so the copy for a second try is spared
             return self._apply(states, step, parameters, ids)
@@ -105,6 +107,12 @@ class Dynamics:
             # A truth on a grid of its own has equal fields of another size.
             ours = flat.shape[1] == self.space.state_size
             self.space.clip(flat, None if ours else flat.shape[1] // count * np.arange(count + 1))
+
+    @cached_property
+    def _plain(self) -> bool:
+        """Whether a step needs no care at all. On a small model, the care costs more than it."""
+        adapted = isinstance(self.model, Adapted)
+        return is_built_in(self.model) and not (adapted or self.confines or self.estimated)
 
     def _apply(self, states: Array, step: int, parameters: Array | None, ids: Array) -> None:
         if parameters is None or not self.estimated:

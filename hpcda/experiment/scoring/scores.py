@@ -67,14 +67,15 @@ def describe_block(
 ) -> Statistics:
     """The weighted statistics of `block`, `(N, columns)`: some columns of a table `width` wide."""
     size, columns = block.shape
-    statistics = Statistics(*column_moments(block, weights, width).T)
+    moments = column_moments(block, weights, width)
+    statistics = Statistics(moments[:, 0], moments[:, 1])
     statistics.variance *= size / max(size - 1, 1)
     if truth is not None:
         step, scores = max(_SORTED // size, 1), np.empty((2, columns))
         for first in range(0, columns, step):
             part = slice(first, first + step)
             scores[:, part] = crps(np.ascontiguousarray(block[:, part]), weights, truth[part]).T
-        statistics.crps, statistics.below = scores
+        statistics.crps, statistics.below = scores[0], scores[1]
     return statistics
 
 
