@@ -206,10 +206,10 @@ class Editor:
 @kernel()
 def _move(values: Array, cells: Array, states: Array, reading: bool) -> None:
     """Between a tile's `values` and `states`. A few sites at a time keep both in the cache."""
-    for first in range(0, len(cells), 16):
+    for first in range(0, len(cells), 128):
         for field in range(cells.shape[1]):
             for member in range(len(values)):
-                for site in range(first, min(first + 16, len(cells))):
+                for site in range(first, min(first + 128, len(cells))):
                     if reading:
                         states[site, field, member] = values[member, cells[site, field]]
                     else:
