@@ -34,6 +34,7 @@ def test_only_the_members_at_fault_fail_and_the_rest_step_once():
     assert step_survivors(step, states) is None and np.isnan(states).sum() == 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FILTERS)
 def test_raising_is_the_same_as_returning_nan(name, tmp_path):
     raising, quiet = (hpcda.run(diverging(tmp_path, name, raises)) for raises in (True, False))
@@ -63,6 +64,7 @@ def test_a_sweep_says_why_a_run_failed(tmp_path, caplog):
     assert [row["failed"] for row in rows] == [1, 0] and "solution diverged" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["letkf", "enkf", "etkf", "hybrid"])
 @pytest.mark.parametrize(("far", "replaced"), [(1e9, 1), (1e15, 1), (300.0, 0)])
 def test_a_wild_member_counts_as_failed(name, far, replaced, tmp_path):

@@ -167,6 +167,7 @@ def test_fields_in_different_units_have_scores_of_their_own():
         assert scores[name]["spread"] == pytest.approx(table["std"], rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*LOCAL, "enkf", "etkf", "rhf"])
 def test_a_filter_narrows_the_ensemble_and_leaves_a_carried_variable(name):
     options = {} if name == "etkf" else {"radius": "500 km", "vertical_radius": "10 m"}

@@ -10,6 +10,7 @@ from tests.cases import diverging, ring, science
 pytestmark = pytest.mark.mpi(min_size=3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", ["run", "cycle", "sweep", "feasibility"])
 def test_the_callers_messages_are_left_alone(call, world, shared_path):
     ahead, behind = (world.rank + 1) % world.size, (world.rank - 1) % world.size
@@ -23,6 +24,7 @@ def test_the_callers_messages_are_left_alone(call, world, shared_path):
     assert (received == behind).all() and not world.Iprobe()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sir", "ewpf", "hybrid"])
 @pytest.mark.parametrize(("far", "limit"), [(99.0, 50.0), (1e9, 1e99)], ids=["raises", "wild"])
 def test_a_failed_member_is_replaced_alike_on_any_ranks(name, far, limit, world, shared_path):
