@@ -239,6 +239,11 @@ def _axes(
     )
 
 
+def _along(axes: dict[str, tuple[str, ...]], *roles: str) -> set[str]:
+    """The dimensions that any of the roles runs along."""
+    return {name for role in roles for name in axes.get(role, ())}
+
+
 def _counters(
     path: Path,
     found: dict[str, Variable],
@@ -248,7 +253,7 @@ def _counters(
     grid: Grid,
 ) -> dict[str, Variable]:
     """Positions 0, 1, ... for the dimensions that have a role and no variable of their own."""
-    placed = {name for role in place_roles(grid) for name in axes.get(role, ())}
+    placed = _along(axes, *place_roles(grid))
     roles = {SELECT + name: name for name in options.select if name in sizes}
     for name in sizes.keys() - placed:
         if name in (*point_roles(grid), "index"):
@@ -271,14 +276,14 @@ def _slices(
     grid: Grid,
 ) -> dict[str, slice]:
     """What to read along each dimension, after `thin` and `select`."""
-    placed = {name for role in place_roles(grid) for name in axes.get(role, ())}
-    timed = {name for role in TIME_ROLES for name in axes.get(role, ())}
+    placed = _along(axes, *place_roles(grid))
+    timed = _along(axes, *TIME_ROLES)
     if options.thin > 1 and not placed - timed:
         raise InputError(f"{path}: observations.thin needs a gridded field, and this is a table.")
     kept = {
         name: slice(None, None, options.thin if name in placed - timed else 1) for name in sizes
     }
-    explained = placed | timed | {*axes.get("field", ()), *axes.get("kind", ())}
+    explained = placed | timed | _along(axes, "field", "kind")
     for name, wanted in options.select.items():
         along = axes.get(SELECT + name, ())
         explained.update(along)
