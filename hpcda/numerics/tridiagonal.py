@@ -96,3 +96,44 @@ def solve(bands: Array, order: int, pivots: Array, vector: Array, solutions: Arr
         above = bands[1, i]
         for s in range(len(SHIFTS)):
             solutions[i, s] -= above * pivots[i, s] * solutions[i + 1, s]
+
+
+@kernel(fastmath=FAST)
+def reflect_rows(reflections: Array, matrix: Array, work: Array) -> None:
+    """Multiply `matrix` by Qᵀ from the left."""
+    width = matrix.shape[1]
+    for i in range(len(reflections) - 1, 0, -1):
+        for column in range(width):
+            work[column] = 0.0
+        for j in range(i):
+            factor = reflections[i, j]
+            for column in range(width):
+                work[column] += factor * matrix[j, column]
+        for j in range(i):
+            factor = reflections[i, j]
+            for column in range(width):
+                matrix[j, column] -= factor * work[column]
+
+
+@kernel(fastmath=FAST)
+def sum_of_inverses(bands: Array, pivots: Array, weights: Array, work: Array, out: Array) -> None:
+    """`out` = Σₛ `weights`[s] (T + SHIFTS[s])⁻¹, from `factorise`'s pivots. `work` is `(2, shifts)`.
+
+    With T + s = LDLᵀ, the inverse X has X[i, j] = −lᵢ X[i + 1, j] above its diagonal, and
+    X[i, i] = 1/dᵢ + lᵢ² X[i + 1, i + 1] on it (Takahashi's recurrence).
+    """
+    order, diagonal, entry = len(out), work[0], work[1]
+    for j in range(order - 1, -1, -1):
+        coupling, total = bands[1, j + 1] if j + 1 < order else 0.0, 0.0
+        for s in range(len(SHIFTS)):
+            below = diagonal[s] if j + 1 < order else 0.0
+            diagonal[s] = pivots[j + 1, s] + (coupling * pivots[j + 1, s]) ** 2 * below
+            entry[s] = weights[s] * diagonal[s]
+            total += entry[s]
+        out[j, j] = total
+        for i in range(j - 1, -1, -1):
+            coupling, total = -bands[1, i + 1], 0.0
+            for s in range(len(SHIFTS)):
+                entry[s] *= coupling * pivots[i + 1, s]
+                total += entry[s]
+            out[i, j] = out[j, i] = total

@@ -82,7 +82,7 @@ def test_both_algebras_agree_after_a_particle_transform(monkeypatch):
     notes, filter_ = {}, Hybrid(radius=2, tolerance=0.1)
     usual = analysed(filter_, states, observations, notes=notes)
     monkeypatch.setattr(kalman, "kalman_update", kalman_update.kalman_update.py_func)
-    monkeypatch.setattr(kalman_update, "EXTREME", 0)
+    monkeypatch.setattr(kalman_update, "form_gram", lambda *_: False)
     np.testing.assert_allclose(analysed(filter_, states, observations), usual, atol=1e-9)
     assert notes["particle_share"] > 0
 

@@ -3,6 +3,8 @@
 The ETKF is the case of one site that holds all the cells and sees all the observations.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +12,9 @@ import numpy as np
 from hpcda.filters.core import extreme, inflation
 from hpcda.filters.core.kalman_update import kalman_update
 from hpcda.filters.core.likelihood import Gaussians
+from hpcda.filters.core.matrix_update import matrix_update
 from hpcda.filters.core.particle_update import second_order_transform
 from hpcda.filters.core.region import Patch
-from hpcda.numerics.jit import kernel
-from hpcda.numerics.tridiagonal import FAST
 from hpcda.types import Array, IntArray
 
 
@@ -45,7 +46,7 @@ def update(
 
     `by_matrix` works out each site's N × N transform and then multiplies: quicker for many cells.
     """
-    transform = _by_matrix if by_matrix else _kalman
+    transform = partial(_kalman, matrix_update if by_matrix else kalman_update)
     if factor is not None:
         transform(
             states, patch, gaussians, np.zeros(len(states), np.int64), split.power, split.roots
@@ -61,42 +62,18 @@ def update(
     inflation.inflate_within(states, factors, limit)
 
 
-def _by_matrix(
-    states: Array, patch: Patch, gaussians: Gaussians, column: IntArray, power: Array, roots: Array
-) -> Array:
-    """The update is linear and keeps a constant, so its matrix is the update of the identity."""
-    matrices = np.tile(np.eye(states.shape[2]), (len(states), 1, 1))
-    signal = _kalman(matrices, patch, gaussians, column, power, roots)
-    _multiply(states, matrices, np.diff(patch.start))
-    return signal
-
-
-@kernel(fastmath=FAST)
-def _multiply(states: Array, matrices: Array, counts: IntArray) -> None:
-    """x ← x̄ + x′T, at the sites whose `counts` of observations are above zero."""
-    _, cells, size = states.shape
-    means, anomalies = np.empty(cells), np.empty((cells, size))
-    for site in range(len(states)):
-        if counts[site]:
-            values = states[site]
-            for cell in range(cells):
-                means[cell] = values[cell].sum() / size
-                for member in range(size):
-                    anomalies[cell, member] = values[cell, member] - means[cell]
-            np.dot(anomalies, matrices[site], values)
-            for cell in range(cells):
-                for member in range(size):
-                    values[cell, member] += means[cell]
-
-
 def _kalman(
-    states: Array, patch: Patch, gaussians: Gaussians, column: IntArray, power: Array, roots: Array
+    quick: Callable[..., Array],
+    states: Array,
+    patch: Patch,
+    gaussians: Gaussians,
+    column: IntArray,
+    power: Array,
+    roots: Array,
 ) -> Array:
-    """`kalman_update`, and then the slower algebra at the points that it could not do."""
+    """The `quick` kernel, and then the slower algebra at the points that it could not do."""
     anomalies, precisions, innovations = gaussians[:3]
-    signal = kalman_update(
-        states, *patch.pairs, anomalies, precisions, innovations, column, power, roots
-    )
+    signal = quick(states, *patch.pairs, anomalies, precisions, innovations, column, power, roots)
     for point in (signal < 0).nonzero()[0]:
         pairs = slice(*patch.start[point : point + 2])
         near = patch.index[pairs]

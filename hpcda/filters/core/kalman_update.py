@@ -52,37 +52,17 @@ def kalman_update(
     signal = np.zeros(points)
 
     for point in range(points):
-        first, count = start[point], start[point + 1] - start[point]
+        pairs = slice(start[point], start[point + 1])
+        count = start[point + 1] - start[point]
         if count == 0:
             continue
         rows, order, few = table[:count], min(count, size), count < size
-        for row in range(count):
-            source = index[first + row]
-            precision = power[point] * taper[first + row] * precisions[source, column[point]]
-            scale = np.sqrt(precision / (size - 1))
-            misfit[row] = scale * innovations[source, column[point]]
-            for member in range(size):
-                rows[row, member] = scale * anomalies[source, member]
+        seen = anomalies, precisions, innovations
+        gather(index[pairs], taper[pairs], seen, column[point], power[point], rows, misfit)
         if len(roots) and roots[point].min() < roots[point].max():
-            second_order_transform(rows, roots[point])
-            second_order_transform(states[point], roots[point])
-            for row in range(count):
-                mean = rows[row].sum() / size
-                misfit[row] -= mean
-                for member in range(size):
-                    rows[row, member] -= mean
+            reweigh(states[point], rows, misfit, roots[point])
         gram = storage[: order * order].reshape(order, order)
-        if few:
-            np.dot(rows, rows.T, gram)
-            for row in range(count):
-                pull[row] = misfit[row]
-        else:
-            np.dot(rows.T, rows, gram)
-            np.dot(misfit[:count], rows, pull)
-        trace = 0.0
-        for i in range(order):
-            trace += gram[i, i]
-        if EXTREME < trace < np.inf:
+        if not form_gram(rows, misfit, gram, pull):
             signal[point] = -1
             continue
         tridiagonalise(gram, bands, work)
@@ -112,3 +92,54 @@ def kalman_update(
             for member in range(size):
                 values[member] += shift - (work[member] if few else vector[member])
     return signal
+
+
+@kernel(fastmath=FAST, inline="always")
+def gather(
+    index: Array,
+    taper: Array,
+    seen: tuple[Array, Array, Array],
+    column: int,
+    power: float,
+    rows: Array,
+    misfit: Array,
+) -> None:
+    """Fill a point's Y, `rows`, and d, `misfit`, from the anomalies, precisions and innovations."""
+    anomalies, precisions, innovations = seen
+    size = rows.shape[1]
+    for row in range(len(rows)):
+        source = index[row]
+        scale = np.sqrt(power * taper[row] * precisions[source, column] / (size - 1))
+        misfit[row] = scale * innovations[source, column]
+        for member in range(size):
+            rows[row, member] = scale * anomalies[source, member]
+
+
+@kernel(fastmath=FAST)
+def reweigh(states: Array, rows: Array, misfit: Array, roots: Array) -> None:
+    """The particle transform of a point's `states` and its Y, whose new mean goes into d."""
+    size = len(roots)
+    second_order_transform(rows, roots)
+    second_order_transform(states, roots)
+    for row in range(len(rows)):
+        mean = rows[row].sum() / size
+        misfit[row] -= mean
+        for member in range(size):
+            rows[row, member] -= mean
+
+
+@kernel(fastmath=FAST, inline="always")
+def form_gram(rows: Array, misfit: Array, gram: Array, pull: Array) -> bool:
+    """YᵀY and Yᵀd, or with fewer observations than members YYᵀ and d. False if it is `EXTREME`."""
+    count, size = rows.shape
+    if count < size:
+        np.dot(rows, rows.T, gram)
+        for row in range(count):
+            pull[row] = misfit[row]
+    else:
+        np.dot(rows.T, rows, gram)
+        np.dot(misfit[:count], rows, pull)
+    trace = 0.0
+    for i in range(len(gram)):
+        trace += gram[i, i]
+    return not EXTREME < trace < np.inf
