@@ -1,24 +1,32 @@
 """Fitting a batch, and its parameters, to what a kernel takes."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import lru_cache
 
 import numpy as np
 
 from hpcda.types import Array
 
+_FEW = 4096  # members whose step may cost less than making their parameters' arrays
+
+_filled = lru_cache(maxsize=16)(np.full)
+
 
 def per_member(value: float | Array, states: Array) -> Array:
-    """A parameter that is one number or one for each member, as an array `(k,)`."""
-    values = np.empty(len(states))
-    values[:] = value
-    return values
+    """A parameter that is one number or one for each member, as `(k,)`. Do not write to it."""
+    if isinstance(value, float) and len(states) <= _FEW:
+        return _filled(len(states), value)
+    return np.full(len(states), value, float)
+
+
+def contiguous(states: Array) -> AbstractContextManager[Array]:
+    """The batch itself if it is contiguous, or else a copy that is written back."""
+    return nullcontext(states) if states.flags.c_contiguous else _copied(states)
 
 
 @contextmanager
-def contiguous(states: Array) -> Iterator[Array]:
-    """The batch itself if it is contiguous, or else a copy that is written back."""
+def _copied(states: Array) -> Iterator[Array]:
     work = np.ascontiguousarray(states)
     yield work
-    if work is not states:
-        states[...] = work
+    states[...] = work
