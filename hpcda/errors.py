@@ -1,8 +1,10 @@
 """Failures that have a message for the user, and the exit status of each."""
 
 import difflib
+import sys
 import traceback
 from collections.abc import Iterable
+from pathlib import Path
 
 STOPPED_EARLY = 75
 
@@ -44,3 +46,13 @@ def describe(error: BaseException) -> str:
     if isinstance(error, MemoryError):
         return f"out of memory ({error}). Use more nodes or fewer particles: see `hpcda check`."
     return f"{type(error).__name__}: {error}\n{''.join(traceback.format_exception(error))}".rstrip()
+
+
+def locate(error: Exception) -> str:
+    """An exception from a user's code, on one line, with the innermost place that is theirs."""
+    ours = (str(Path(__file__).parent), sys.prefix, sys.base_prefix, "<")
+    frames = [
+        f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(ours)
+    ]
+    where = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
+    return f"{type(error).__name__}: {error}{where}"

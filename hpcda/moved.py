@@ -21,6 +21,7 @@ _MOVED = {
     "diagnostics.feasibility": "studies.feasibility",
     **_each("diagnostics", "report", "systems system_figures"),
     "diagnostics": "experiment.scoring",
+    "operations.durations": "settings.durations",
     "experiment.settings": "settings.tables",
     **_each("experiment", "settings", "loading validation resuming presets plugins"),
     **_each(

@@ -13,8 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from hpcda.errors import HpcdaError, InputError, suggest
+from hpcda.errors import HpcdaError, InputError, locate, suggest
 from hpcda.experiment.limits import available
+from hpcda.experiment.rules import Rules, kinds_of
 from hpcda.experiment.spaces import space_of
 from hpcda.files.readers.calendars import canonical
 from hpcda.filters import FILTERS, TIED_FILTERS
@@ -28,13 +29,14 @@ from hpcda.numerics.covariance import Covariance
 from hpcda.numerics.grid import Grid
 from hpcda.numerics.random import Streams
 from hpcda.observations.correlated import ErrorField
-from hpcda.observations.errors import Errors, Law
+from hpcda.observations.errors import Errors
 from hpcda.observations.network import Network
 from hpcda.observations.observations import Observations
 from hpcda.observations.operators import OPERATORS, Operator, identity
 from hpcda.observations.records import Clock
 from hpcda.parallel.sharing import member_communicator
 from hpcda.settings import plugins
+from hpcda.settings.durations import steps_in
 from hpcda.settings.loading import blaming, normal_name
 from hpcda.settings.resolved import Table, jsonable, table_of
 from hpcda.settings.tables import Experiment, NoiseSettings, Settings
@@ -58,7 +60,7 @@ class System:
     experiment: Experiment
     dynamics: Dynamics
     filter: Filter
-    operator: Operator
+    rules: Rules
     resolved: dict[str, Any]
     warnings: list[str] = dataclasses.field(default_factory=list)
     #: The model of a twin experiment's truth, where `[truth]` makes it another.
@@ -68,18 +70,28 @@ class System:
     def settings(self) -> Settings:
         return self.experiment.settings
 
+    @property
+    def operator(self) -> Operator:
+        return self.rules.operator
+
     def grid_of(self, model: Model) -> Grid:
         """The grid of the ensemble's model or of the truth's, which may have its own."""
         if isinstance(model, Adapted):
             return model.space
         return self.dynamics.grid if model.shape == self.dynamics.model.shape else grid_of(model)
 
-    def observations(self, values: Array, network: Network, std: Array) -> Observations:
-        options = self.settings.observations
-        errors = Errors(std, Law(options.errors, options.degrees_of_freedom))
-        if options.correlation != "none":
+    def observations(
+        self,
+        values: Array,
+        network: Network,
+        std: Array,
+        details: Mapping[str, Array] | None = None,
+    ) -> Observations:
+        """What a filter sees of these rows. `details` are as in `Records`."""
+        errors = Errors(std, self.rules.law(network.kind))
+        if self.settings.observations.correlation != "none":
             errors = self._error_field.errors(std, network)
-        return Observations(values, network, errors, self.operator)
+        return Observations(values, network, errors, *self.rules.operators(details or {}))
 
     @cached_property
     def _error_field(self) -> ErrorField:
@@ -97,9 +109,7 @@ def assemble(experiment: Experiment) -> System:
     settings, folder = experiment.settings, experiment.folder
     with blaming(experiment.name):
         model, model_table = build_model(settings.model, folder)
-        filter_, filter_table = _build(
-            settings.filter, "filter", FILTERS | TIED_FILTERS, Filter, folder
-        )
+        filter_, filter_table, window = _build_filter(settings.filter, folder)
         operator = plugins.find(
             settings.observations.operator, OPERATORS, "observations.operator", folder
         )
@@ -133,6 +143,9 @@ def assemble(experiment: Experiment) -> System:
             tuple(settings.parameters),
             settings.solver,
         )
+        dynamics.kinds = kinds_of(settings.observations, folder)
+        steps = 0 if window is None else steps_in(window, clock, "filter.window")
+        rules = Rules(dynamics.kinds, operator, steps)
         for key, value in filter_.settled(dynamics).items():
             if filter_table[key] is None:  # an earlier release's default may have been either
                 filter_table[key] = value
@@ -145,7 +158,7 @@ def assemble(experiment: Experiment) -> System:
             if true_table["name"] != model_table["name"]:  # another class has other defaults
                 optional = true_table.keys() - resolved["truth"].keys()
                 resolved["truth"] = Table(true_table | resolved["truth"], optional)
-        system = System(experiment, dynamics, filter_, operator, resolved, true_model=true_model)
+        system = System(experiment, dynamics, filter_, rules, resolved, true_model=true_model)
         _check_filter(system)
     return system
 
@@ -158,6 +171,18 @@ def build_model(table: Mapping[str, Any], folder: Path) -> tuple[Model, Table]:
     if not has_template(model) and (variables := math.prod(model.shape)) > LARGEST_STATE:
         raise InputError(f"model.size: {variables:,} variables are too many for memory.")
     return model, resolved
+
+
+def _build_filter(table: Mapping[str, Any], folder: Path) -> tuple[Filter, Table, Any]:
+    """The filter, its table, and `filter.window`, unless that is an option of a user's class."""
+    known, options = FILTERS | TIED_FILTERS, respell(table, ["name", "window"], "filter.")
+    kind, window = plugins.find(options.get("name"), known, "filter.name", folder), None
+    if "window" in options and "window" not in inspect.signature(kind).parameters:
+        window = options.pop("window")
+    filter_, resolved = _build(options, "filter", known, Filter, folder)
+    if window is not None:
+        resolved["window"] = window
+    return filter_, resolved, window
 
 
 def _build_truth(settings: Settings, folder: Path, dynamics: Dynamics) -> tuple[Model, Table]:
@@ -229,9 +254,7 @@ def _build(
         key = f"{section}.size" if "size" in checked else f"[{section}]"
         raise InputError(f"{key} is too large for this machine's memory.") from None
     except Exception as error:
-        raise InputError(
-            f"[{section}] was refused by {kind.__name__}: {plugins.locate(error)}"
-        ) from None
+        raise InputError(f"[{section}] was refused by {kind.__name__}: {locate(error)}") from None
     # Paths stay as they were written, so that an experiment's folder can move.
     written = respell(options, checked)
     given = {k: written[k] if isinstance(v, Path) else v for k, v in checked.items()}
@@ -260,7 +283,7 @@ def _check_operator(operator: Any) -> None:
     try:
         shape = getattr(operator(sample), "shape", None)
     except Exception as error:
-        raise InputError(f"observations.operator failed: {plugins.locate(error)}") from None
+        raise InputError(f"observations.operator failed: {locate(error)}") from None
     if shape != sample.shape:
         raise InputError(
             "observations.operator must map an array of values at the observed places to an "
@@ -271,6 +294,7 @@ def _check_operator(operator: Any) -> None:
 def _check_filter(system: System) -> None:
     settings, filter_ = system.settings, system.filter
     name, options = system.resolved["filter"]["name"], settings.observations
+    system.rules.require(filter_, name)
     if filter_.needs_linear_gaussian:
         for key, fits in (
             ("operator", system.operator is identity),

@@ -4,7 +4,7 @@ Each observation also has one *owner*: the rank whose tile holds its first cell.
 out its statistics, and sends them back.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,8 @@ from hpcda.filters.core.region import Reach
 from hpcda.observations.errors import Errors
 from hpcda.observations.network import Network
 from hpcda.observations.observations import Observations
-from hpcda.observations.records import Fate
+from hpcda.observations.predictor import Predictor
+from hpcda.observations.records import STEP, Fate
 from hpcda.parallel.communicator import Communicator
 from hpcda.parallel.layout import Layout, group
 from hpcda.parallel.redistribution import to_tile
@@ -43,11 +44,24 @@ class Delivery:
     #: On the holder only: the whole batch, and the fates of all its `observations`.
     batch: Batch | None = None
     all_fates: Array | None = None
+    #: The steps before `step` that have observations, on any rank.
+    stops: tuple[int, ...] = ()
+    #: Where the `own` ones are among the `observations`; None if they are all of them.
+    own_rows: IntArray | None = None
 
-    def usable(self) -> Observations:
+    def usable(self, ids: IntArray | None = None) -> Observations:
+        """Those to assimilate, on a rank that holds the members with these `ids`."""
+        used = self.observations
         if np.count_nonzero(self.fates):
-            return self.observations[self.fates == Fate.USED]
-        return self.observations
+            used = used[self.fates == Fate.USED]
+        return used.with_predictor(ids=ids) if used.predictor else used
+
+    def learn(self, predictor: Predictor | None) -> None:
+        """Take another predictor, which knows more or less of H(x)."""
+        self.observations = replace(self.observations, predictor=predictor)
+        if predictor and self.own_rows is not None:
+            predictor = predictor[self.own_rows]
+        self.own = replace(self.own, predictor=predictor)
 
 
 def plan(network: Network, tiling: Tiling, reach: Reach, bounds: Array) -> list[IntArray]:
@@ -58,6 +72,25 @@ def plan(network: Network, tiling: Tiling, reach: Reach, bounds: Array) -> list[
     near = rows_near(reach.metric, bounds, network.positions(reach.metric), reach.margin)
     owned = _owned(network, tiling)
     return [np.union1d(rows, owned[tile]) for tile, rows in enumerate(near)]
+
+
+def verdicts_on(system: System, observations: Observations, mean: Array, variance: Array) -> Array:
+    """Each observation's `Fate`, by the forecast's `mean` and `variance` of it alone."""
+    expected = np.sqrt(observations.errors.std**2 + variance)
+    far = np.abs(observations.values - mean) > system.rules.limits(observations.network) * expected
+    verdicts = np.where(far, Fate.OUTLIER, Fate.USED).astype(np.int8)
+    if observations.predictor:
+        verdicts[~np.isfinite(expected)] = Fate.UNDEFINED
+    return verdicts
+
+
+def apply_verdicts(fates: Array, verdicts: Array) -> None:
+    """Change the `fates` in place. One that is only evaluated is never an outlier."""
+    np.copyto(fates, verdicts, where=(fates == Fate.USED) | (verdicts == Fate.UNDEFINED))
+
+
+def _stops(batch: Batch) -> tuple[int, ...]:
+    return tuple(step for step in np.unique(batch.details[STEP]).tolist() if step < batch.step)
 
 
 def _owned(network: Network, tiling: Tiling) -> list[IntArray]:
@@ -84,11 +117,12 @@ class Courier:
             whole = batch.observations
             fates = batch.records.fate[batch.records.fate <= int(Fate.EVALUATED)]
             used = len(fates) - int(np.count_nonzero(fates))
+            stops = _stops(batch) if STEP in batch.details else ()
             if comm.size == 1:
                 comm.note("deliver", 0, (whole, fates, batch.truth is not None))
                 truth = None if batch.truth is None else batch.truth.flatten()
                 facts = len(whole), used, whole.network.on_points, truth
-                return Delivery(batch.step, whole, fates, whole, *facts, batch, fates)
+                return Delivery(batch.step, whole, fates, whole, *facts, batch, fates, stops)
             fresh = not (self._planned is not None and self._planned.same_as(whole.network))
             head = (
                 batch.step,
@@ -97,19 +131,23 @@ class Courier:
                 whole.network.on_points,
                 batch.truth is not None,
                 fresh,
+                stops,
+                tuple(batch.details),
             )
         with comm.timer("waiting"):
-            step, count, used, on_points, has_truth, fresh = comm.announce(head, self.holder)
+            head = comm.announce(head, self.holder)
+        step, count, used, on_points, has_truth, fresh, stops, names = head
         with comm.timer("transposes"):
             if fresh:
                 self._send_network(batch.observations.network if batch else None)
-            columns = batch and (batch.observations.values, batch.observations.errors.std, fates)
-            values, std, mine = self._send(columns)
-        observations = self.system.observations(values, self._network, std)
-        errors = Errors(std[self._own], observations.errors.law)
-        own = Observations(values[self._own], self._own_network, errors, observations.operator)
-        truth = self._send_truth(batch) if has_truth else None
-        return Delivery(step, observations, mine, own, count, used, on_points, truth, batch, fates)
+            columns = batch and (whole.values, whole.errors.std, fates, *batch.details.values())
+            values, std, mine, *rest = self._send(columns)
+        details = dict(zip(names, rest, strict=True))
+        observations = self.system.observations(values, self._network, std, details)
+        independent = replace(observations, errors=Errors(std, observations.errors.law))
+        own = independent.on(self._own_network, self._own)
+        facts = count, used, on_points, self._send_truth(batch) if has_truth else None
+        return Delivery(step, observations, mine, own, *facts, batch, fates, stops, self._own)
 
     def collect(self, *columns: Array) -> tuple[Array, ...]:
         """Columns for this rank's own observations -> for all of them, on the holder alone."""
@@ -125,12 +163,12 @@ class Courier:
             whole[:, rows] = part
         return tuple(whole)
 
-    def reject(self, delivery: Delivery, far: Array) -> None:
-        """Make outliers of those of this rank's own observations that are `far`, on every rank."""
+    def reject(self, delivery: Delivery, verdicts: Array) -> None:
+        """Tell every rank the `verdicts` on this rank's own observations: see `apply_verdicts`."""
         fates = delivery.all_fates
-        for flags in self.collect(far):
+        for every in self.collect(verdicts):
             assert fates is not None
-            fates[flags & (fates == Fate.USED)] = Fate.OUTLIER
+            apply_verdicts(fates, every)
         used = None if fates is None else int(np.count_nonzero(fates == Fate.USED))
         delivery.used = self.comm.announce(used, self.holder) or 0
         self.comm.note("reject", delivery.fates.nbytes)
@@ -138,14 +176,15 @@ class Courier:
             (delivery.fates,) = self._send(None if fates is None else (fates,))
 
     def _send_network(self, network: Network | None) -> None:
-        columns = None
+        columns: Any = None
         if network is not None:
             self._planned, self._owned = network, _owned(network, self._tiling)
             if self._reach:
                 self._rows = plan(network, self._tiling, self._reach, np.array(self._bounds))
             columns = network.places, network.field, network.indices, network.weights
-        places, field, indices, weights = self._send(columns)
-        self._network = Network(self.system.dynamics.grid, places, field, (indices, weights))
+            columns += (network.kind,) * (len(self.system.rules.kinds) > 1)
+        places, field, indices, weights, *kind = self._send(columns)
+        self._network = Network(self.system.dynamics.grid, places, field, (indices, weights), *kind)
         self._own = np.flatnonzero(self._tiling.locate(indices[:, 0])[0] == self.comm.rank)
         self._own_network = self._network[self._own]
 

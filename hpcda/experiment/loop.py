@@ -4,13 +4,14 @@ The forecast works on members. The statistics, and a local filter's analysis, wo
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from hpcda.errors import CycleError
 from hpcda.experiment import members
 from hpcda.experiment.assembly import System
-from hpcda.experiment.delivery import Courier, Delivery
+from hpcda.experiment.delivery import Courier, Delivery, verdicts_on
 from hpcda.experiment.recorder import Recorder, View
 from hpcda.experiment.scoring import scores, verification
 from hpcda.experiment.sources import Source
@@ -45,9 +46,9 @@ class Loop:
         ensemble, filter_, timer = self.ensemble, self.system.filter, self.ensemble.comm.timer
         self.delivery = None
         self.delivery = delivery = self._receive()
-        window = Window(
-            self.system.dynamics, self.step, delivery.step, delivery.usable(), self.memory
-        )
+        observations = delivery.usable(ensemble.ids)
+        window = Window(self.system.dynamics, self.step, delivery.step, observations, self.memory)
+        window.stops, window.watched = delivery.stops, delivery.observations
         window.tile_memory, window.notes["members_replaced"] = self.tile_memory, 0
         window.dynamics.failure = None
         ensemble.begin_cycle()
@@ -99,40 +100,50 @@ class Loop:
     def _forecast(self, delivery: Delivery, window: Window) -> tuple[Tile, View]:
         """Cross the window, and reject the outliers."""
         ensemble, filter_ = self.ensemble, self.system.filter
-        limit, scouted = self.system.settings.observations.outlier, None
-        if limit and filter_.looks_ahead and delivery.used:
+        screens, scouted = self.system.rules.has_outliers or self.system.rules.observes, None
+        if screens and filter_.looks_ahead and delivery.used:
             # An outlier must be found before the filter steers towards it.
             scout = ensemble.copy()
             window.advance(scout)
-            scouted = self._view(scout, delivery, window, limit)[1]
+            scouted = self._view(scout, delivery, window, True)[1]
         with ensemble.comm.timer("analysis"):
             if delivery.used:
                 filter_.forecast(ensemble, window)
             else:
                 filter_.coast(ensemble, window)
         ensemble.comm.wait()
-        tile, view = self._view(ensemble, delivery, window, None if scouted else limit)
+        tile, view = self._view(ensemble, delivery, window, screens and not scouted)
         return tile, scouted or view
 
     def _view(
-        self, ensemble: Ensemble, delivery: Delivery, window: Window, limit: float | None
+        self, ensemble: Ensemble, delivery: Delivery, window: Window, screens: bool
     ) -> tuple[Tile, View]:
-        """A forecast's tile and statistics. Observations beyond a `limit` become outliers."""
+        """A forecast's tile and statistics. If it `screens`, it rejects the outliers."""
         with ensemble.comm.timer("diagnostics"):
             members.constrain(ensemble, window)
             tile, state, spread = self._sound(ensemble, window)
+            if window.stops:
+                self._learn(delivery, window)
             if window.noise_pending:
                 state.variance += tile.share_of(window.noise.variance)
             weights = ensemble.weights.values
             view = View(state, scores.describe_observed(tile, weights, delivery, state), spread)
             if delivery.truth is None:
                 view.ranks = scores.observation_ranks(tile, weights, delivery.own)
-            if limit:
-                own, observed = delivery.own, view.observed
-                expected = np.sqrt(own.errors.std**2 + observed.variance)
-                self.courier.reject(delivery, np.abs(own.values - observed.mean) > limit * expected)
-                window.observations = delivery.usable()
+            if screens:
+                moments = view.observed.mean, view.observed.variance
+                self.courier.reject(delivery, verdicts_on(self.system, delivery.own, *moments))
+                window.observations = delivery.usable(ensemble.ids)
         return tile, view
+
+    def _learn(self, delivery: Delivery, window: Window) -> None:
+        """Take over the H(x) of the window's earlier steps. A replaced member has its donor's."""
+        assert window.watched is not None and window.watched.predictor
+        predictor = window.watched.predictor
+        if self.ensemble.ancestors is not None and predictor.known is not None:
+            predictor = replace(predictor, known=predictor.known[:, self.ensemble.ancestors])
+        delivery.learn(predictor)
+        window.observations = delivery.usable(self.ensemble.ids)
 
     def _sound(self, ensemble: Ensemble, window: Window) -> tuple[Tile, scores.Statistics, float]:
         """A forecast's tile, statistics and spread, once the members that failed are replaced."""
@@ -186,6 +197,8 @@ class Loop:
                 f"the analysis of cycle {self.cycles + 1} is not finite: the filter has "
                 "diverged. Try less inflation, more members, or observations.outlier = 4."
             )
+        if delivery.observations.predictor:
+            delivery.learn(delivery.observations.predictor.forgetting())
         observed = scores.describe_observed(tile, weights, delivery, state)
         analysis = View(state, observed, numbers["spread"])
         if delivery.truth is not None:

@@ -4,7 +4,8 @@ import glob
 import hashlib
 import os
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,12 +14,22 @@ import numpy as np
 from hpcda.errors import InputError
 from hpcda.experiment.assembly import System
 from hpcda.numerics.random import Draw
-from hpcda.observations.errors import Errors, Law
+from hpcda.observations.errors import Errors
 from hpcda.observations.network import Network
 from hpcda.observations.observations import Observations
-from hpcda.observations.records import Clock, Fate, Origins, Records
+from hpcda.observations.records import (
+    KIND,
+    KIND_NAME,
+    READY_MADE,
+    STEP,
+    Clock,
+    Fate,
+    Origins,
+    Records,
+)
 from hpcda.parallel.communicator import Communicator
 from hpcda.settings.tables import LONGEST_WINDOW
+from hpcda.space.interpolation import at_fullest_level, stencils
 from hpcda.types import Array
 
 if TYPE_CHECKING:
@@ -36,6 +47,8 @@ class Batch:
     observations: Observations
     truth: Array | None = None
     origins: Origins | None = None
+    #: What a rank needs of those observations' `Records.details`.
+    details: Mapping[str, Array] = field(default_factory=dict)
 
     def where(self, row: int) -> str:
         """Names one of the `records` for a message: by its file and line, if it has them."""
@@ -88,20 +101,37 @@ def batch_of(
     last: Batch | None = None,
     origins: Origins | None = None,
 ) -> Batch:
-    """The batch of one step's `records`. It reuses the `last` one's network where it can."""
+    """The batch of the `records` analysed at `step`. It may reuse the `last` one's network."""
     alive = records[records.fate <= Fate.EVALUATED]
     network = last.observations.network if last else None
+    details = {k: v for k, v in alive.details.items() if k not in (KIND, KIND_NAME)}
+    if system.rules.window:
+        details[STEP] = alive.step
     if not (
         network
         and np.array_equal(network.places, alive.place, equal_nan=True)
         and np.array_equal(network.field, alive.field)
+        and np.all(network.kind == alive.details.get(KIND, 0))
+        and READY_MADE not in details
     ):
-        network = Network(system.dynamics.grid, alive.place, alive.field)
-    observations = system.observations(alive.value, network, alive.error_std)
+        network = network_for(system, alive)
+    observations = system.observations(alive.value, network, alive.error_std, details)
     if system.settings.observations.add_noise:
         records = _with_noise(system, step, records, observations.errors)
         observations = replace(observations, values=records.value[records.fate <= Fate.EVALUATED])
-    return Batch(step, records, observations, origins=origins)
+    return Batch(step, records, observations, origins=origins, details=details)
+
+
+def network_for(system: System, records: Records) -> Network:
+    """The network of some records. Rows with an H of their own need no cell at their level."""
+    grid, kind, stencil = system.dynamics.grid, records.details.get(KIND), None
+    loose = np.array([bool(one.observe) for one in system.rules.kinds])[0 if kind is None else kind]
+    if READY_MADE in records.details:
+        loose = loose | np.isfinite(records.details[READY_MADE][:, 0])
+    if loose.any():
+        moved = at_fullest_level(grid, records.place, records.field)
+        stencil = stencils(grid, np.where(loose[:, None], moved, records.place), records.field)
+    return Network(grid, records.place, records.field, stencil, kind)
 
 
 def _with_noise(system: System, step: int, records: Records, alive: Errors) -> Records:
@@ -109,9 +139,9 @@ def _with_noise(system: System, step: int, records: Records, alive: Errors) -> R
 
     `alive` holds the errors of those records that are to be used or evaluated.
     """
-    options = system.settings.observations
+    laws = system.rules.law(records.details.get(KIND, np.zeros(len(records), np.int16)))
     draw = Draw(system.dynamics.streams, "added noise", step, np.zeros(1, np.int64))
-    errors = Law(options.errors, options.degrees_of_freedom).sample(draw, len(records))[0]
+    errors = laws.sample(draw, len(records))[0]
     errors = records.error_std * errors
     if not alive.independent and len(alive.std):
         errors[records.fate <= Fate.EVALUATED] = alive.sample(draw)[0]
@@ -153,7 +183,8 @@ class Files(Source):
         if early:
             left_out = f"{early} observations lie before start_time, and are left out."
             self.warnings = (left_out, *self.warnings)
-        self._steps, first = np.unique(records.step, return_index=True)
+        ends = self._system.rules.window_end(records.step)
+        self._steps, first = np.unique(ends, return_index=True)
         self._bounds = np.append(first, len(records))
         self.cycles = settings.cycles or len(self._steps)
         if self.cycles > len(self._steps):
@@ -187,8 +218,12 @@ class Files(Source):
     def fingerprint(self, cycles: int) -> str:
         past = self._records[: self._bounds[min(cycles, len(self._steps))]]
         digest = hashlib.sha256()
-        for column in fields(past):
-            digest.update(np.nan_to_num(getattr(past, column.name).astype(float)).tobytes())
+        for name, column in past.columns().items():
+            if name != KIND_NAME:  # it changes no result, and older checkpoints knew none
+                numbers = column.dtype.kind in "biuf"
+                digest.update(
+                    (np.nan_to_num(column.astype(float)) if numbers else column).tobytes()
+                )
         return digest.hexdigest()
 
 

@@ -16,7 +16,7 @@ from hpcda.numerics.regrid import refinement, regrid
 from hpcda.observations import layouts
 from hpcda.observations.network import Network
 from hpcda.observations.observations import Observations
-from hpcda.observations.records import Fate, Records
+from hpcda.observations.records import STEP, Fate, Records
 from hpcda.parallel.communicator import Communicator
 from hpcda.settings.loading import blaming
 from hpcda.types import Array, IntArray
@@ -45,10 +45,19 @@ class Twin(Source):
             self.most_observations = network_size(system)
         self._model = system.true_model or dynamics.model
         self._grid = system.grid_of(self._model)
-        self.cycles, self.longest_window = cycles, options.every
+        self.cycles, self.longest_window = cycles, system.rules.window or options.every
+        if self.longest_window % options.every:
+            raise InputError(
+                f"{system.experiment.name}: filter.window is {self.longest_window} steps, and must "
+                f"be a multiple of observations.every = {options.every}."
+            )
+        self.most_observations *= self.longest_window // options.every
         #: The truth, `(1, *shape)`, and the cycles that it has run, if that is known.
         self._truth: Array | None = None
         self._run: int | None = None
+        #: H of the truth at the earlier times of the last window that it has run.
+        self._passed: list[Array] = []
+        self._every = options.every
 
     def holder(self, comm: Communicator) -> int:
         return comm.size - 1
@@ -62,15 +71,23 @@ class Twin(Source):
         if not np.isfinite(self._truth).all():
             cause = failure_of(self._model)
             raise CycleError(f"the truth run blew up in cycle {cycle + 1}. {cause}")
-        (template, fates), errors = self._observed, self._observed[0].errors
-        exact = np.array(self._system.operator(self._true_network.sample(self._truth))[0])
-        values = exact + errors.sample(Draw(dynamics.streams, "observe", step, _ONE))[0]
-        places, field = template.network.places, template.network.field
-        records = Records(
-            np.full(len(values), step), values, errors.std, exact, places, field, fates
-        )
+        template, fates = self._observed
+        steps = np.arange(step - self.longest_window, step, self._every) + self._every
+        exact = np.concatenate([*self._passed, self._exact()])
+        draws = [Draw(dynamics.streams, "observe", one, _ONE) for one in steps.tolist()]
+        values = exact + np.concatenate([template.errors.sample(draw)[0] for draw in draws])
         scored = regrid(self._truth, self._grid, dynamics.grid)[0]
-        return Batch(step, records, replace(template, values=values), scored)
+        if not self._system.rules.window:
+            network, own = template.network, np.full(len(values), step)
+            records = Records(
+                own, values, template.errors.std, exact, network.places, network.field, fates
+            )
+            return Batch(step, records, replace(template, values=values), scored)
+        rows, network = self._repeated
+        std, details = template.errors.std[rows], {STEP: steps.repeat(len(template))}
+        columns = values, std, exact, network.places, network.field, fates[rows]
+        observations = self._system.observations(values, network, std, details)
+        return Batch(step, Records(details[STEP], *columns), observations, scored, details=details)
 
     def run_ahead(self, cycle: int) -> None:
         """This changes the last batch's `truth`, of which there is only one copy."""
@@ -81,10 +98,14 @@ class Twin(Source):
         return "twin"
 
     def save_held(self) -> dict[str, Array]:
-        return {} if self._truth is None else {"truth": self._truth, "run": np.array(self._run)}
+        if self._truth is None:
+            return {}
+        passed = {"passed": np.array(self._passed)} if self._passed else {}
+        return {"truth": self._truth, "run": np.array(self._run)} | passed
 
     def restore(self, saved: dict[str, Array]) -> None:
         self._truth, self._run = saved.get("truth"), int(saved["run"]) if "run" in saved else None
+        self._passed = list(saved.get("passed", ()))
 
     @cached_property
     def _observed(self) -> tuple[Observations, Array]:
@@ -92,23 +113,44 @@ class Twin(Source):
             return observed_in(self._system)
 
     @cached_property
-    def _true_network(self) -> Network:
-        network, grid = self._observed[0].network, self._system.dynamics.grid
+    def _on_truth(self) -> Observations:
+        """The observations of one time, on the truth's own grid."""
+        template, grid = self._observed[0], self._system.dynamics.grid
+        network = template.network
         if self._grid is grid:
-            return network
-        return Network(self._grid, network.places * refinement(grid, self._grid), network.field)
+            return template
+        places = network.places * refinement(grid, self._grid)
+        return replace(
+            template, network=Network(self._grid, places, network.field, None, network.kind)
+        )
+
+    @cached_property
+    def _repeated(self) -> tuple[IntArray, Network]:
+        """The network's rows once for each of a window's times, and the network that they make."""
+        network = self._observed[0].network
+        rows = np.tile(np.arange(len(network)), self.longest_window // self._every)
+        return rows, network[rows]
+
+    def _exact(self) -> Array:
+        """H of the truth as it is now."""
+        assert self._truth is not None
+        return self._on_truth.predict(self._truth)[0].copy()
 
     def _advance(self, cycle: int) -> None:
         dynamics, truth = self._system.dynamics, self._truth
         assert truth is not None
-        for step in range(cycle * self.longest_window, (cycle + 1) * self.longest_window):
+        self._passed, end = [], (cycle + 1) * self.longest_window
+        for step in range(end - self.longest_window, end):
             dynamics.run(self._model, truth, step, _TRUTH)
             if dynamics.noise:
                 noise = np.zeros((1, *dynamics.grid.state_shape))
                 dynamics.noise.add(noise, Draw(dynamics.streams, "true noise", step, _ONE))
                 truth += regrid(noise, dynamics.grid, self._grid)
-        if dynamics.confines:
-            dynamics.confine(truth, self._model)
+            if (step + 1) % self._every == 0:
+                if dynamics.confines:
+                    dynamics.confine(truth, self._model)
+                if step + 1 < end:
+                    self._passed.append(self._exact())
         self._run = cycle + 1
 
 

@@ -29,6 +29,12 @@ class Filter:
     has_ancestry: ClassVar[bool] = False
     #: Its `forecast` reads the observations, so the outlier test needs a forecast of its own.
     looks_ahead: ClassVar[bool] = False
+    #: It reads H(x) of the forecast alone, so that it may be ready-made or of an earlier step.
+    takes_known_predictions: ClassVar[bool] = False
+    #: It reads the state through `observations.predict` or `sample`, so H may be a user's function.
+    takes_observe: ClassVar[bool] = True
+    #: It tapers each kind of observation with that kind's radius.
+    takes_radius_by_kind: ClassVar[bool] = False
     smallest_ensemble: ClassVar[int] = 1
 
     @property
@@ -75,6 +81,7 @@ class FreeRun(Filter):
     """No assimilation: the score that every filter must beat."""
 
     has_ancestry = True
+    takes_known_predictions = takes_radius_by_kind = True
     takes_correlated_errors = True
 
     def analyse(self, ensemble: Ensemble, window: Window) -> None:

@@ -71,6 +71,8 @@ class Nested(EnKF):
 
     needs_noise = True  # nothing else parts the copies of a particle
 
+    takes_observe = False
+
     def check(self, dynamics: Dynamics, size: int, longest_window: int) -> None:
         if dynamics.space.packed and isinstance(own_model(dynamics.model), Burgers):
             raise InputError(

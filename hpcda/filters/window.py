@@ -1,7 +1,7 @@
 """What a filter works with: the stochastic model, and one observation window of it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any, TypeVar
 
@@ -17,6 +17,7 @@ from hpcda.numerics.grid import Grid
 from hpcda.numerics.random import Draw, Streams
 from hpcda.numerics.solvers import Solver
 from hpcda.observations.gain import Gain, make_gain
+from hpcda.observations.kinds import Kind
 from hpcda.observations.observations import Observations
 from hpcda.observations.records import Clock
 from hpcda.parallel.ensemble import Ensemble
@@ -41,6 +42,8 @@ class Dynamics:
     #: The names of the estimated parameters, in the order of `Ensemble.parameters`' columns.
     estimated: tuple[str, ...] = ()
     solver: Solver = field(default_factory=Solver)
+    #: The rules for each kind of observation.
+    kinds: tuple[Kind, ...] = ()
     #: The traceback of a member whose step raised on this rank, until the loop has reported it.
     failure: str | None = None
     _cache: dict[str, Any] = field(default_factory=dict)
@@ -163,6 +166,10 @@ class Window:
     noise_pending: bool = False
     #: Like `memory`, but each array has one number for each cell of this rank's tile.
     tile_memory: dict[str, Array] = field(default_factory=dict)
+    #: Under `filter.window`: the steps before the end that have observations, on any rank.
+    stops: tuple[int, ...] = ()
+    #: The observations for which `advance` takes H(x) at those steps.
+    watched: Observations | None = None
 
     @property
     def steps(self) -> int:
@@ -206,8 +213,23 @@ class Window:
     def advance(self, ensemble: Ensemble, *, noise: bool = True, last_noise: bool = True) -> None:
         """Run the model across the window, with all its noise, none, or all but the last step's."""
         for step in range(self.start, self.end):
+            if step in self.stops:
+                self._watch(ensemble, step)
             self.step(ensemble, step)
             if noise and (last_noise or step < self.end - 1):
                 self.add_noise(ensemble, step)
         if noise and not last_noise:
             self.noise_pending = self.steps > 0
+
+    def _watch(self, ensemble: Ensemble, step: int) -> None:
+        """Collective: let the `watched` observations of this step know their H(x)."""
+        watched = self.watched
+        assert watched is not None and watched.predictor and watched.predictor.steps is not None
+        if self.dynamics.confines:
+            self.dynamics.confine(ensemble.states)
+        due, predictor = watched.predictor.steps == step, watched.predictor
+        rows, values = np.flatnonzero(due), np.empty((len(watched), ensemble.size))
+        values[rows] = (
+            watched.on(watched.network.part(rows), rows).sample_tile(ensemble.to_tile()).T
+        )
+        self.watched = replace(watched, predictor=predictor.knowing(values, due))

@@ -117,7 +117,7 @@ def reflect_rows(reflections: Array, matrix: Array, work: Array) -> None:
 
 @kernel(fastmath=FAST)
 def sum_of_inverses(bands: Array, pivots: Array, weights: Array, work: Array, out: Array) -> None:
-    """`out` = Σₛ `weights`[s] (T + SHIFTS[s])⁻¹, from `factorise`'s pivots. `work` is `(2, shifts)`.
+    """`out` = Σₛ `weights`[s] (T + SHIFTS[s])⁻¹, from the `pivots`. `work` is `(2, shifts)`.
 
     With T + s = LDLᵀ, the inverse X has X[i, j] = −lᵢ X[i + 1, j] above its diagonal, and
     X[i, i] = 1/dᵢ + lᵢ² X[i + 1, i + 1] on it (Takahashi's recurrence).

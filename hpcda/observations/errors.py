@@ -1,7 +1,8 @@
 """Laws of observation errors. Each is scaled so that `std` is its standard deviation."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
@@ -12,7 +13,7 @@ from hpcda.numerics.covariance import Covariance
 from hpcda.numerics.jit import kernel
 from hpcda.numerics.random import Draw
 from hpcda.observations.network import Network
-from hpcda.types import Array
+from hpcda.types import Array, IntArray
 
 LawName = Literal["gaussian", "laplace", "student-t"]
 #: A term DHCHᵀD of a covariance of observations: C, H, and the diagonal of D.
@@ -25,6 +26,10 @@ class Law:
 
     name: LawName = "gaussian"
     degrees_of_freedom: float = 4.0
+
+    def __getitem__(self, chosen: Array | slice) -> "Law":
+        """The law of some of the observations."""
+        return self
 
     def log_density(self, z: Array) -> Array:
         if self.name == "gaussian":
@@ -60,6 +65,38 @@ class Law:
 
 
 @dataclass(frozen=True, eq=False)
+class Laws(Law):
+    """Observation j has the law `laws[which[j]]`. The last axis of each array counts them."""
+
+    name: str = "mixed"  # type: ignore[assignment]
+    laws: tuple[Law, ...] = field(kw_only=True)
+    which: IntArray = field(kw_only=True)
+
+    def __getitem__(self, chosen: Array | slice) -> "Laws":
+        return replace(self, which=self.which[chosen])
+
+    def log_density(self, z: Array) -> Array:
+        return self._each(z.shape, lambda law, rows: law.log_density(z[..., rows]))
+
+    def cumulative(self, z: Array) -> Array:
+        return self._each(z.shape, lambda law, rows: law.cumulative(z[..., rows]))
+
+    def sample(self, draw: Draw, size: int) -> Array:
+        # Different laws would turn one random number into the errors of two observations.
+        def own(law: Law, rows: Array) -> Array:
+            return law.sample(replace(draw, purpose=f"{draw.purpose} {law.name}"), size)[:, rows]
+
+        return self._each((len(draw.ids), size), own)
+
+    def _each(self, shape: tuple[int, ...], values: Callable[[Law, Array], Array]) -> Array:
+        out = np.empty(shape)
+        for number in np.unique(self.which):
+            rows = self.which == number
+            out[..., rows] = values(self.laws[number], rows)
+        return out
+
+
+@dataclass(frozen=True, eq=False)
 class Errors:
     """Independent errors of m observations; R is their covariance. Batches are `(k, m)`."""
 
@@ -70,7 +107,7 @@ class Errors:
     independent = True
 
     def __getitem__(self, chosen: Array | slice) -> "Errors":
-        return Errors(self.std[chosen], self.law)
+        return Errors(self.std[chosen], self.law[chosen])
 
     def scaled(self, factor: float) -> "Errors":
         """The errors whose covariance is `factor` × R."""

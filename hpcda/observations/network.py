@@ -1,6 +1,8 @@
 """Where observations are taken, and the linear map from a state to those places."""
 
+from collections.abc import Callable, Hashable
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,6 +13,8 @@ from hpcda.parallel.tile import Halo, Tile
 from hpcda.space.interpolation import stencils
 from hpcda.space.metric import Metric
 from hpcda.types import Array, IntArray
+
+Derived = TypeVar("Derived")
 
 
 class Network:
@@ -26,8 +30,13 @@ class Network:
         places: Array,
         field: IntArray | None = None,
         stencil: tuple[IntArray, Array] | None = None,
+        kind: IntArray | None = None,
     ) -> None:
-        """A `stencil` gives `indices` and `weights`, if they are already known."""
+        """A `stencil` gives `indices` and `weights`, if they are already known.
+
+        `kind` numbers each observation's rules: see `Kind`.
+        """
+        self.kind: Array = np.zeros(len(places), np.int16) if kind is None else kind
         self.grid, self.places = grid, places
         self.field = np.zeros(len(places), np.int64) if field is None else field
         indices, weights = stencil or stencils(grid, places, self.field)
@@ -40,19 +49,32 @@ class Network:
             and len(places) == grid.state_size
             and np.array_equal(self.indices[:, 0], np.arange(grid.state_size))
         )
-        self._halos: dict[tuple[int, int], Halo] = {}
+        self._derived: dict[Hashable, Any] = {}
 
     def __len__(self) -> int:
         return len(self.places)
 
     def __getitem__(self, chosen: Array | slice) -> "Network":
         stencil = self.indices[chosen], self.weights[chosen]
-        return Network(self.grid, self.places[chosen], self.field[chosen], stencil)
+        return Network(
+            self.grid, self.places[chosen], self.field[chosen], stencil, self.kind[chosen]
+        )
+
+    def derived(self, key: Hashable, make: Callable[[], Derived]) -> Derived:
+        """Something that follows from this network and the `key`, made when it is first needed."""
+        if key not in self._derived:
+            self._derived[key] = make()
+        return self._derived[key]
+
+    def part(self, rows: IntArray) -> "Network":
+        """Some of its rows, kept for the next time that the same ones are wanted."""
+        return self.derived(rows.tobytes(), lambda: self[rows])
 
     def same_as(self, other: "Network") -> bool:
         return self is other or (
             np.array_equal(self.places, other.places, equal_nan=True)
             and np.array_equal(self.field, other.field)
+            and np.array_equal(self.kind, other.kind)
         )
 
     def sample(self, states: Array) -> Array:
@@ -76,10 +98,8 @@ class Network:
 
     def halo(self, tile: Tile) -> Halo:
         """Where this tile's rank finds the cells that the network reads."""
-        key = tile.comm.size, tile.comm.rank
-        if key not in self._halos:
-            self._halos[key] = Halo(tile.tiling, tile.comm.rank, self.indices)
-        return self._halos[key]
+        key = "halo", tile.comm.size, tile.comm.rank
+        return self.derived(key, lambda: Halo(tile.tiling, tile.comm.rank, self.indices))
 
     def positions(self, metric: Metric) -> Array:
         """Where the observations lie, as the metric measures it."""

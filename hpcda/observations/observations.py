@@ -1,37 +1,76 @@
-"""The observations of one time."""
+"""The observations of one analysis."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from hpcda.observations.errors import Errors
 from hpcda.observations.network import Network
 from hpcda.observations.operators import Operator, identity
+from hpcda.observations.predictor import Predictor
+from hpcda.parallel.tile import Tile
 from hpcda.types import Array
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """y = `operator`(`network`(x)) + ε for m `values`."""
+    """y = `operator`(z) + ε for m `values`, where z is what `sample` gives.
+
+    That is the state at the `network`'s places, unless a `predictor` finds it in another way.
+    """
 
     values: Array
     network: Network
     errors: Errors
     operator: Operator = identity
+    predictor: Predictor | None = None
 
     def __len__(self) -> int:
         return len(self.values)
 
     def __getitem__(self, chosen: Array | slice) -> "Observations":
+        return self.on(self.network[chosen], chosen)
+
+    def on(self, network: Network, chosen: Array | slice) -> "Observations":
+        """The `chosen` rows, whose `network` is at hand."""
+        predictor = self.predictor and self.predictor[chosen]
         return Observations(
-            self.values[chosen], self.network[chosen], self.errors[chosen], self.operator
+            self.values[chosen], network, self.errors[chosen], self.operator, predictor
         )
 
     @property
+    def linear(self) -> bool:
+        """Whether H is the network's interpolation and nothing else."""
+        return self.operator is identity and self.predictor is None
+
+    @property
     def linear_gaussian(self) -> bool:
+        """Whether y is z plus a Gaussian error."""
         return self.operator is identity and self.errors.law.name == "gaussian"
+
+    def with_predictor(self, **changes: Any) -> "Observations":
+        """With some fields of the predictor changed, if there is one."""
+        if self.predictor is None:
+            return self
+        return replace(self, predictor=replace(self.predictor, **changes))
+
+    def sample(self, states: Array) -> Array:
+        """z: `(k, *shape)` -> `(k, m)`. It may be a view of `states`: do not write to it."""
+        if self.predictor is None:
+            return self.network.sample(states)
+        ids = self.predictor.ids
+        return self.predictor.predict(self.network, lambda network: network.sample(states), ids)
+
+    def sample_tile(self, tile: Tile, members: slice = slice(None)) -> Array:
+        """Collective: z of all members, or of some, `(N, m)`. Do not write to it."""
+        if self.predictor is None:
+            return self.network.sample_tile(tile, members)
+        return self.predictor.predict(
+            self.network, lambda network: network.sample_tile(tile, members), members, tile.comm
+        )
 
     def predict(self, states: Array) -> Array:
         """H(x): `(k, *shape)` -> `(k, m)`. It may be a view of `states`: do not write to it."""
-        return self.operator(self.network.sample(states))
+        return self.operator(self.sample(states))
 
     def innovations(self, states: Array) -> Array:
         """y − H(x), `(k, m)`."""

@@ -1,7 +1,8 @@
 """Observations as a table, placed on the model's grid and clock."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from datetime import datetime
 from enum import IntEnum
 from typing import Any
@@ -11,6 +12,17 @@ from hpcda.types import Array, IntArray
 #: How our files mark a model's own time. CF's time axis needs a unit and a date, even with no
 #: calendar. In capitals, the units stay valid, and xarray leaves the numbers as they are.
 MODEL_TIME_UNITS = "seconds SINCE 0001-01-01"
+
+#: Keys of `Records.details`. The kind as the file spells it, in UTF-8 bytes:
+KIND_NAME = "kind name"
+#: The kind's number: 0, or its place from 1 among the tables of `observations.by_kind`.
+KIND = "kind"
+#: H(x) of the forecast members, `(rows, N)`. It is NaN throughout a row that has none.
+READY_MADE = "ready made"
+#: This and a name is a column of the `rows` that `observe` gets: numbers, dates or UTF-8 bytes.
+COLUMN = "column "
+#: The row's own step, in a batch that `filter.window` has gathered from several.
+STEP = "own step"
 
 
 class Fate(IntEnum):
@@ -23,6 +35,7 @@ class Fate(IntEnum):
     DUPLICATE = 4
     OFF_GRID = 5
     OUTLIER = 6
+    UNDEFINED = 7  # its `observe` gave no finite number for some member
 
 
 @dataclass(frozen=True)
@@ -50,12 +63,27 @@ class Records:
     place: Array  # (rows, axes) in grid points, in the order of the grid's axes
     field: IntArray
     fate: Array
+    #: Further columns, which only some files and settings give.
+    details: Mapping[str, Array] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def of(cls, columns: Mapping[str, Array]) -> "Records":
+        """The inverse of `columns`."""
+        details = {name: column for name, column in columns.items() if name not in _ALWAYS}
+        return cls(**{name: columns[name] for name in _ALWAYS}, details=details)
+
+    def columns(self) -> dict[str, Array]:
+        """Every column by name, the `details` last."""
+        return {name: getattr(self, name) for name in _ALWAYS} | dict(self.details)
 
     def __len__(self) -> int:
         return len(self.step)
 
     def __getitem__(self, rows: slice | Array) -> "Records":
-        return Records(*(getattr(self, column.name)[rows] for column in fields(self)))
+        return Records.of({name: column[rows] for name, column in self.columns().items()})
+
+
+_ALWAYS = ("step", "value", "error_std", "truth", "place", "field", "fate")
 
 
 @dataclass(frozen=True)

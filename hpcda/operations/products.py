@@ -106,11 +106,13 @@ class Products:
                     exact.value(tile.comm.sum(total)[0]) / tile.space.state_size
                 )
         own, courier = batch.own, self._session.loop.courier
-        predicted = np.ascontiguousarray(own.operator(own.network.sample_tile(tile)))
+        predicted = np.ascontiguousarray(own.operator(own.sample_tile(tile)))
         observed = scores.describe_block(predicted, weights, batch.count, own.values)
         assert observed.crps is not None
         columns, departures = courier.collect(observed.mean - own.values, observed.crps), {}
-        if batch.all_fates is not None and (sound := batch.all_fates != Fate.OUTLIER).any():
+        fates = batch.all_fates
+        # H(x) of a window's earlier steps is not known for a forecast that was stored at its end.
+        if fates is not None and (sound := (fates != Fate.OUTLIER) & np.isfinite(columns[0])).any():
             departures["departure_rms"] = math.sqrt(np.mean(columns[0][sound] ** 2))
             departures["crps"] = float(columns[1][sound].mean())
         found |= tile.comm.announce(departures, courier.holder)

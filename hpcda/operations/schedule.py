@@ -5,7 +5,6 @@ Window k, counted from 1, ends k · `steps` model steps after `start_time`.
 
 import contextlib
 import math
-import re
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import Literal
@@ -17,9 +16,8 @@ from hpcda.experiment.assembly import System
 from hpcda.files.readers import calendars
 from hpcda.files.readers.dates import naive_utc, read_date
 from hpcda.files.readers.zones import chosen_zone, to_utc
-from hpcda.operations.durations import seconds_in, spelled
 from hpcda.operations.patterns import patterns_of
-from hpcda.settings.tables import LONGEST_WINDOW
+from hpcda.settings.durations import is_whole, seconds_in, spelled, steps_in
 from hpcda.settings.validation import construct
 from hpcda.types import Count, NonNegative, Positive
 
@@ -58,7 +56,9 @@ class Schedule:
             )
         self._start = calendars.start_ticks(self.clock) if self.calendar else 0
         self.patterns = patterns_of(system)
-        self.steps = self._window(options.window, observations.every)
+        self.steps = self._window(options.window, system.rules.window or observations.every)
+        if self.steps % (system.rules.window or 1):
+            raise InputError("cycling.window must be a multiple of filter.window.")
         #: In steps, ascending.
         self.leads = self._leads(options.leads)
         patience = seconds_in(options.wait) if isinstance(options.wait, str) else options.wait
@@ -108,7 +108,7 @@ class Schedule:
         """The step that the file with this `stem` describes; None if the name is not ours."""
         stamp, _, label = stem.partition("+")
         with contextlib.suppress(ValueError):
-            lead = self._steps(label, "") if label else 0
+            lead = steps_in(label, self.clock, "") if label else 0
             if self.calendar:
                 step = self.last_window(stamp) * self.steps
             else:
@@ -121,13 +121,13 @@ class Schedule:
         finest = min((pattern.unit for pattern in self.patterns if pattern.unit), default=0)
         if given is None:
             given = f"{finest}s" if every == 1 and finest > length else f"{every} steps"
-        steps = self._steps(given, "cycling.window")
+        steps = steps_in(given, self.clock, "cycling.window")
         if not self.patterns and steps % every:
             raise InputError(
                 f"cycling.window = {given!r} must be a multiple of observations.every = {every} "
                 "steps."
             )
-        if self.calendar and not _whole(steps * length):
+        if self.calendar and not is_whole(steps * length):
             raise InputError(f"cycling.window = {given!r} must be a whole number of seconds.")
         if finest and steps * length / finest > _MOST_NAMES:
             raise InputError(
@@ -140,36 +140,13 @@ class Schedule:
             return [self.steps]
         leads = set()
         for lead in given if isinstance(given, list) else [given]:
-            leads.add(steps := self._steps(lead, "cycling.leads"))
+            leads.add(steps := steps_in(lead, self.clock, "cycling.leads"))
             if steps % self.steps:
                 raise InputError(
                     f"cycling.leads: {lead!r} must be a multiple of cycling.window, which is "
                     f"{self.label(self.steps)}, so that an analysis can verify it."
                 )
         return sorted(leads)
-
-    def _steps(self, length: float | str, key: str) -> int:
-        clock, text = self.clock, length if isinstance(length, str) else ""
-        counted = re.fullmatch(r"\s*(\d{1,12})\s*steps?\s*", text.lower())
-        if counted:
-            steps = float(counted[1])
-        elif clock.seconds_per_step and (seconds := seconds_in(text)) is not None:
-            steps = seconds / clock.seconds_per_step
-        elif not isinstance(length, str) and not self.calendar:
-            steps = length / clock.dt
-        else:
-            advice = 'a length like "6h" or "90min"' if self.calendar else "a length of model time"
-            raise InputError(f'{key}: {length!r} is not understood. Write {advice}, or "12 steps".')
-        if not (0.5 < steps <= LONGEST_WINDOW and _whole(steps)):
-            raise InputError(
-                f"{key}: {length!r} is {steps:.6g} model steps, and must be a whole number of "
-                f"them, from 1 to {LONGEST_WINDOW:,}."
-            )
-        return round(steps)
-
-
-def _whole(number: float) -> bool:
-    return math.isclose(number, round(number), rel_tol=1e-9)
 
 
 def _ticks(until: Time, calendar: str) -> int:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from hpcda.errors import InputError
-from hpcda.operations.durations import seconds_in
+from hpcda.settings.durations import seconds_in
 from hpcda.types import Count, Whole
 
 _log = logging.getLogger("hpcda")

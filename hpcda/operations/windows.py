@@ -54,9 +54,9 @@ class FileWindows(Windows):
     _last: Batch | None = None
 
     def hold(self, records: Records, origins: Origins | None = None) -> Array:
-        """On the holder: keep a window's observations. Returns the steps at which there are any."""
+        """On the holder: keep a window's observations. Returns the steps of their analyses."""
         self._records, self._origins = records, origins
-        return np.unique(records.step)
+        return np.unique(self.system.rules.window_end(records.step))
 
     def open(self, window: int, steps: Array) -> None:
         """On every rank, with what `hold` returned."""
@@ -79,7 +79,7 @@ class FileWindows(Windows):
         return super().save() | {"steps": self._steps}
 
     def save_held(self) -> dict[str, Array]:
-        pending = {_PENDING + name: column for name, column in vars(self._records).items()}
+        pending = {_PENDING + name: column for name, column in self._records.columns().items()}
         if self._origins and len(self._records):
             labels = np.frombuffer(json.dumps(self._origins.labels).encode(), np.uint8)
             rows = np.stack([self._origins.file, self._origins.number])
@@ -91,7 +91,7 @@ class FileWindows(Windows):
         self._steps, self._origins = saved["steps"], None
         pending = {k.removeprefix(_PENDING): v for k, v in saved.items() if k.startswith(_PENDING)}
         if pending:
-            self._records = Records(**pending)
+            self._records = Records.of(pending)
         if "origins" in saved:
             labels = json.loads(saved["origin_labels"].tobytes())
             self._origins = Origins(tuple(labels), *saved["origins"])
@@ -102,7 +102,9 @@ class TwinWindows(Windows):
 
     def __init__(self, system: System, schedule: Schedule, start: Start) -> None:
         super().__init__(system, schedule)
-        self._per_window = schedule.steps // system.settings.observations.every
+        self._per_window = schedule.steps // (
+            system.rules.window or system.settings.observations.every
+        )
         settings = replace(system.settings, cycles=MOST_WINDOWS * self._per_window)
         endless = replace(system, experiment=replace(system.experiment, settings=settings))
         self._twin = twin = Twin(endless, start)

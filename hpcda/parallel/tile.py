@@ -55,6 +55,10 @@ class Tile:
         key = ("offsets", self.comm.size, self.comm.rank)
         return self.space.planned(key, lambda: self.tiling.offsets(self.comm.rank))
 
+    def sites(self, metric: Metric) -> Sites:
+        """Its cells, gathered into the sites of local analyses."""
+        return sites_for(metric, self.comm)
+
     def share_of(self, whole: Array) -> Array:
         """This tile's cells of an array that broadcasts against a state."""
         if whole.size == 1:

@@ -2,14 +2,13 @@
 
 import importlib
 import sys
-import traceback
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from hpcda.errors import InputError, suggest
+from hpcda.errors import InputError, locate, suggest
 from hpcda.parallel.launcher import start_mpi_on_demand
 
 
@@ -44,16 +43,6 @@ def find(name: Any, known: Mapping[str, Any], key: str, folder: Path) -> Any:
             f"{key} = '{name}': {place} has no such name. {suggest(attribute, public)}"
         )
     return getattr(module, attribute)
-
-
-def locate(error: Exception) -> str:
-    """An exception from a user's code, on one line, with the innermost place that is theirs."""
-    ours = (str(Path(__file__).parents[1]), sys.prefix, sys.base_prefix, "<")
-    frames = [
-        f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(ours)
-    ]
-    where = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
-    return f"{type(error).__name__}: {error}{where}"
 
 
 def _from_file(path: Path) -> ModuleType:

@@ -20,7 +20,7 @@ _FREE = (
     *(f"cycling.{key}" for key in ("leads", "missing", "wait", "keep")),
 )
 # These act on the observations' content alone. A calendar also names the results' times.
-_READING = {field.name for field in dataclasses.fields(FileOptions)} - {"calendar"}
+_READING = {field.name for field in dataclasses.fields(FileOptions)} - {"calendar", "by_kind"}
 _UNSET = object()
 
 

@@ -43,6 +43,7 @@ class EnsembleSettings:
     std: NonNegative | list[NonNegative] | None = None
     variable: str | None = None
     files: str | list[str] | None = None
+    grid: str | None = None
     max_failed: Fraction = 0.25
 
     def __post_init__(self) -> None:

@@ -47,6 +47,23 @@ def stencils(grid: Grid, places: Array, field: IntArray) -> tuple[IntArray, Arra
     return all_cells, all_weights
 
 
+def at_fullest_level(grid: Grid, places: Array, field: IntArray) -> Array:
+    """The places, moved to the level at which their variable has the most cells.
+
+    An observation with an H of its own needs a column near it, but no cell at its own level.
+    """
+    if not isinstance(grid, Space) or grid.rectangle:
+        return places
+    moved = places.copy()
+    for number in np.unique(field):
+        variable = grid.variables[number]
+        if vertical := variable.vertical:
+            others = tuple(axis for axis, dim in enumerate(variable.dims) if dim != vertical.dim)
+            fullest = 0 if variable.present is None else np.argmax(variable.present.sum(others))
+            moved[field == number, 2] = vertical.values[fullest]
+    return moved
+
+
 def reached(grid: Grid, places: Array, field: IntArray) -> Array:
     """Whether each place has a cell near it: not on land, below the floor or outside the domain."""
     near = np.ones(len(places), bool)

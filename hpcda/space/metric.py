@@ -1,6 +1,6 @@
 """How a radius measures the distance between cells and observations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -30,6 +30,8 @@ class Metric:
     #: What one step between levels adds to a distance; 0 if it adds nothing.
     level_step: float = 0.0
     vertical_radius: tuple[float, str] | None = None
+    #: On a mesh, the length that a bare number counted in; else 0.
+    spacing: float = 0.0
 
     @classmethod
     def of(
@@ -46,7 +48,7 @@ class Metric:
             metric = cls(space, length.value, True, 0.0, vertical)
         elif meshes := [surface for surface in _surfaces(space) if surface.is_mesh]:
             step = meshes[0].spacing  # a mesh has no axes to count along
-            metric = cls(space, length.value * step, True, step * counts_levels, vertical)
+            metric = cls(space, length.value * step, True, step * counts_levels, vertical, step)
         else:
             metric = cls(space, length.value, False, float(counts_levels), vertical)
         metric._check()
@@ -56,6 +58,19 @@ class Metric:
     def without_taper(cls, space: Space) -> "Metric":
         """One whose radius is so large that every weight is 1."""
         return cls(space, 1e18, not space.rectangle)
+
+    def for_kind(self, name: str, radius: float | str | None) -> "Metric":
+        """The same positions, under the `radius` of the kind of observation called `name`."""
+        if radius is None:
+            return self
+        key = f"observations.by_kind.{name}.radius"
+        length = length_of(radius, key)
+        if length.ground != (self.ground and not self.spacing):
+            raise InputError(
+                f"{key} = {radius!r} and filter.radius must both have a unit, or both count grid "
+                "points."
+            )
+        return replace(self, radius=length.value * (self.spacing or 1))
 
     @cached_property
     def whole_grid(self) -> bool:

@@ -1,6 +1,7 @@
 """Which positions lie within reach of which, by a list of boxes: no all-pairs search."""
 
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -74,6 +75,28 @@ class Search:
     def _boxes(self, places: Array) -> IntArray:
         boxes = ((places - self._origin) * self._scale).astype(np.int64)
         return np.clip(boxes, 0, self._counts - 1)
+
+
+class SearchByKind:
+    """A `Search` in which position i has the reach and the taper of `metrics[kind[i]]`."""
+
+    def __init__(self, metrics: Sequence[Metric], positions: Array, kind: IntArray) -> None:
+        self._searches = []
+        for metric in dict.fromkeys(metrics):
+            alike = [number for number, other in enumerate(metrics) if other == metric]
+            rows = np.flatnonzero(np.isin(kind, alike)).astype(np.int32)
+            self._searches.append((rows, Search(metric, positions[rows])))
+
+    def around(self, positions: Array) -> Neighbours:
+        """The positions in reach of each of these centres, one radius after another."""
+        found = [(rows, search.around(positions)) for rows, search in self._searches]
+        centres = [np.arange(len(positions)).repeat(np.diff(near.start)) for _, near in found]
+        order = np.argsort(np.concatenate(centres), kind="stable")
+        return Neighbours(
+            np.sum([near.start for _, near in found], axis=0),
+            np.concatenate([rows[near.rows] for rows, near in found])[order],
+            np.concatenate([near.taper for _, near in found])[order],
+        )
 
 
 def _numbered(boxes: IntArray, counts: IntArray) -> IntArray:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from hpcda.errors import InputError, suggest
@@ -23,6 +23,10 @@ class VariableOptions:
     y: str | None = None
     level: str | None = None
     analyse: bool = True
+    #: For members' files: the array's path in them, names for its axes, and the part to take.
+    name: str | None = None
+    dims: tuple[str, ...] = ()
+    index: dict[str, int | str] = field(default_factory=dict)
 
     def traits(self, name: str) -> dict[str, Any]:
         """The arguments of `Variable` that these options settle."""

@@ -10,7 +10,6 @@ from hpcda.numerics import rows
 from hpcda.numerics.jit import kernel
 from hpcda.numerics.moments import column_moments
 from hpcda.observations.observations import Observations
-from hpcda.observations.operators import identity
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.parallel.tile import Tile
 from hpcda.types import Array, IntArray
@@ -87,14 +86,14 @@ def describe_observed(
     Where H only picks cells, they are read from the `state`'s.
     """
     own = delivery.own
-    if own.operator is identity and delivery.on_points:
+    if own.linear and delivery.on_points:
         if own.network.complete:
             return state
         picked = (own.network.indices if tile.comm.size == 1 else own.network.halo(tile).positions)[
             :, 0
         ]
         return Statistics(state.mean[picked], state.variance[picked])
-    predicted = np.ascontiguousarray(own.operator(own.network.sample_tile(tile)))
+    predicted = np.ascontiguousarray(own.operator(own.sample_tile(tile)))
     return describe_block(predicted, weights, delivery.count)
 
 
@@ -150,10 +149,11 @@ def observation_ranks(tile: Tile, weights: Array, own: Observations) -> IntArray
         min(tile.size + 1, MOST_BINS),
         slice(None, None, -(-tile.size // _RANKED_MEMBERS)),
     )
-    innovations = own.values - own.operator(own.network.sample_tile(tile, chosen))
+    innovations = own.values - own.operator(own.sample_tile(tile, chosen))
     shares = weights[chosen, None] / max(weights[chosen].sum(), 1e-300)
     # In fixed point, so that the sum does not depend on the shape of the array.
     terms = np.rint(shares * own.errors.law.cumulative(innovations / own.errors.std) * 2**40)
     below = terms.sum(axis=0) / 2**40
+    below = below[np.isfinite(below)]
     counts = np.bincount(np.minimum(below * bins, bins - 1).astype(np.int64), minlength=bins)
     return tile.comm.sum(counts)

@@ -24,6 +24,7 @@ FOR_TOTALS = ("truth_mean", "truth_square", "squared_error", "verified", "widest
 _SCORES = ("spread", "rmse", "forecast_rmse", "crps", "truth_mean", "truth_square")
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _USED, _EVALUATED, _OUTLIER = int(Fate.USED), int(Fate.EVALUATED), int(Fate.OUTLIER)
+_UNDEFINED = int(Fate.UNDEFINED)
 
 
 def spread_of(tile: Tile, statistics: Statistics) -> float:
@@ -160,6 +161,8 @@ def _departures(
     used = evaluated = verified = 0
     inliers = outliers = squared_error = widest = 0.0
     for j in range(len(values)):
+        if fates[j] == _UNDEFINED:
+            continue
         ratio = (values[j] - mean[j]) ** 2 / (std[j] ** 2 + variance[j])
         widest = max(widest, variance[j] / std[j] ** 2)
         used += fates[j] == _USED
@@ -168,7 +171,7 @@ def _departures(
             outliers += ratio
         else:
             inliers += ratio
-        if not math.isnan(truth[j]):
+        if not math.isnan(analysis[j] - truth[j]):
             verified += 1
             squared_error += (analysis[j] - truth[j]) ** 2
     kept = used + evaluated

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
+from hpcda.observations.kinds import KindOptions
 from hpcda.types import Count, Positive
 
 #: The default of `missing_values`. It stands for the longer lists in `fills`.
@@ -58,3 +59,7 @@ class FileOptions:
     evaluate_only: tuple[str, ...] = ()
     #: The model's field for each kind, column or variable that is named otherwise.
     fields: dict[str, str] = field(default_factory=dict)
+    #: Settings for the rows of one kind, or of one variable.
+    by_kind: dict[str, KindOptions] = field(default_factory=dict)
+    #: Whether H(x) is taken from a file that has it. Left out, only `hpcda analyse` does so.
+    ready_made: bool | None = None

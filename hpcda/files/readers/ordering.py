@@ -28,8 +28,8 @@ def ordered(rows: Records, drop_duplicates: bool) -> tuple[Records, IntArray]:
         place = np.nan_to_num(place)
     identity = [step, rows.field, *place.T, moment, rows.value]
     order = sort_order([*identity, rows.fate, rows.error_std, rows.truth])
-    columns = vars(replace(rows, step=step.astype(np.int64))).values()
-    rows = Records(*(column.take(order, axis=0) for column in columns))
+    columns = replace(rows, step=step.astype(np.int64)).columns()
+    rows = Records.of({name: column.take(order, axis=0) for name, column in columns.items()})
     if drop_duplicates:
         repeats = np.flatnonzero(rows.value[1:] == rows.value[:-1]) + 1
         repeats = repeats[rows.fate[repeats] <= Fate.EVALUATED]

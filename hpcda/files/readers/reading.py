@@ -138,8 +138,8 @@ def merge(parts: Sequence[Part], options: FileOptions, grid: Grid, clock: Clock)
     if parts:
         check_size(parts[-1].understood.path, sum(lengths))
     pieces = [empty, *(part.rows for part in parts)]
-    joined = (np.concatenate([vars(p)[name] for p in pieces]) for name in vars(empty))
-    rows = parts[0].rows if len(parts) == 1 else Records(*joined)
+    joined = {name: np.concatenate([vars(p)[name] for p in pieces]) for name in empty.columns()}
+    rows = parts[0].rows if len(parts) == 1 else Records.of(joined)
     drop = options.duplicates == "drop"
     records, order = ordered(on_one_meridian(rows, outline(grid)) if drop else rows, drop)
     origins = Origins(

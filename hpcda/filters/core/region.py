@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +12,9 @@ from hpcda.numerics import exact
 from hpcda.numerics.jit import kernel
 from hpcda.observations.network import Network
 from hpcda.observations.observations import Observations
-from hpcda.parallel.tile import Tile, sites_for
+from hpcda.parallel.tile import Tile
 from hpcda.space.metric import Metric
-from hpcda.space.neighbours import Neighbours, Search
+from hpcda.space.neighbours import Neighbours, Search, SearchByKind
 from hpcda.space.sites import Group, Sites
 from hpcda.types import Array, IntArray
 
@@ -66,6 +66,7 @@ class Reach(NamedTuple):
     With `block` > 1, all points in a block of that side look from its centre. If not `tapered`,
     they see the observations in their block at full weight, and no others. `twice` also fetches
     what the observations themselves see. If `sparing`, a site that sees none is left out.
+    `by_kind` has a metric for each kind of observation, if their radii differ.
     """
 
     metric: Metric
@@ -73,11 +74,14 @@ class Reach(NamedTuple):
     tapered: bool = True
     twice: bool = False
     sparing: bool = False
+    by_kind: tuple[Metric, ...] = ()
 
     @property
     def support(self) -> float:
         """The distance beyond which a centre sees nothing."""
-        return 2 * self.metric.radius if self.tapered else self.block * len(self.metric.periods)
+        if not self.tapered:
+            return self.block * len(self.metric.periods)
+        return 2 * max(metric.radius for metric in self.by_kind or (self.metric,))
 
     @property
     def margin(self) -> float:
@@ -95,8 +99,10 @@ class Neighbourhood:
         self.wanted = sites.near(positions, reach.margin)
         self.network = network if len(self.wanted) == len(network) else network[self.wanted]
         self._positions = positions[self.wanted]
-        self._search = Search(
-            reach.metric, self._positions, None if reach.tapered else reach.support
+        self._search = (
+            SearchByKind(reach.by_kind, self._positions, self.network.kind)
+            if reach.by_kind
+            else Search(reach.metric, self._positions, None if reach.tapered else reach.support)
         )
         self._length = 2048
         if len(sites) * len(self.wanted) > _PATCH_PAIRS:
@@ -158,9 +164,9 @@ class Neighbourhood:
 
 def neighbourhood_of(tile: Tile, window: Window, reach: Reach) -> Neighbourhood:
     """This tile's, kept for as long as the window's network stays the same."""
-    network, sites = window.observations.network, sites_for(reach.metric, tile.comm)
+    network, sites = window.observations.network, tile.sites(reach.metric)
     return window.dynamics.cached(
-        f"neighbourhood {reach.metric.radius} {reach[1:]}",
+        f"neighbourhood {reach.metric.radius} {reach[1:5]}",
         lambda: Neighbourhood(network, sites, reach),
         lambda kept: kept.sites is sites and kept.whole.same_as(network),
     )
@@ -261,10 +267,11 @@ def localised(
     """
     near, observations = neighbourhood_of(tile, window, reach), window.observations
     tile.comm.note("near", 0, (observations.network, reach))
-    sampled = np.array(near.network.sample_tile(observed or tile).T, order="C")
     if len(near.wanted) < len(observations):
-        values, errors = observations.values[near.wanted], observations.errors[near.wanted]
-        observations = Observations(values, near.network, errors, observations.operator)
+        observations = observations.on(near.network, near.wanted)
+    elif observations.network is not near.network:  # the kept one has its halo worked out
+        observations = replace(observations, network=near.network)
+    sampled = np.array(observations.sample_tile(observed or tile).T, order="C")
     editor = Editor(tile, near.sites)
     yield Region(editor, near, observations, sampled)
     editor.close()

@@ -29,6 +29,7 @@ class TaperedFilter(Filter):
     inflation: Positive | None = None
 
     smallest_ensemble: ClassVar[int] = 2
+    takes_known_predictions = True
 
     def check(self, dynamics: Dynamics, size: int, longest_window: int) -> None:
         if self.metric(dynamics, size) is None and self.vertical_radius:
@@ -60,6 +61,8 @@ def everywhere(dynamics: Dynamics) -> Metric:
 def widen_if_lost(ensemble: Ensemble, window: Window, metric: Metric | None) -> None:
     """Inflate the forecast where the innovations are too large for it, as the LETKF does."""
     observations, cells = window.observations, ensemble.grid.state_size
+    if observations.predictor and observations.predictor.known is not None:
+        return  # a known H(x) could not widen with the state
     precisions = observations.errors.std**-2.0
     mean, variance = ensemble.moments(observations.predict(ensemble.states))
     squares = (observations.values - mean) ** 2

@@ -10,7 +10,6 @@ from hpcda.numerics.grid import Grid
 from hpcda.observations.errors import Errors
 from hpcda.observations.gain import CHOLESKY_LIMIT
 from hpcda.observations.observations import Observations
-from hpcda.observations.operators import identity
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.space.metric import Metric
 from hpcda.types import Array
@@ -48,7 +47,7 @@ def ensemble_gain(
     count, width, variables = len(observations), values.shape[1], grid.state_size
     require_few(count)
     equal, unbias = np.full(size, 1 / size), size / (size - 1)
-    if observations.operator is identity:
+    if observations.linear:
         covariance = unbias * ensemble.covariance(values, equal)
         cross = network.sample(covariance[:, :variables]).T
         projected = network.sample(cross[:, :variables])

@@ -31,6 +31,7 @@ class ETKF(Filter):
     """
 
     smallest_ensemble: ClassVar[int] = 2
+    takes_known_predictions = True
 
     #: Left out, it adapts to each cycle.
     inflation: Positive | None = None
@@ -72,7 +73,7 @@ def _equivalent_observations(ensemble: Ensemble, observations: Observations) -> 
     Many are cut into groups that don't depend on the ranks, and each group's [Y d] is replaced by
     the triangle of its QR factorisation.
     """
-    sampled, count = observations.network.sample(ensemble.states), len(observations)
+    sampled, count = observations.sample(ensemble.states), len(observations)
     size = ensemble.size
     length = max(_FEW, 4 * size, -(-count // _GROUPS))
     if count <= length:

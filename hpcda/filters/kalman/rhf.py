@@ -57,6 +57,10 @@ class RHF(TaperedFilter):
             # The groups interleave, which spreads each one's work over the ranks.
             groups = math.ceil(count / np.clip(_GROUP // max(size, _reached(metric)), 1, 1024))
             sampler = _Sampler(tile, targets)
+            if window.observations.predictor:  # H(x) is found once, and then follows by regression
+                sampled = np.array(window.observations.sample_tile(tile).T, order="C")
+                _assimilate(window.observations, sampled, targets, metric)
+                groups = 0
             for first in range(groups):
                 group = window.observations[first::groups]
                 _assimilate(group, sampler.sample(group.network), targets, metric)
@@ -125,7 +129,8 @@ def _assimilate(group: Observations, sampled: Array, sites: list[_Target], metri
             if group.operator is identity and prior[order[-1]] - prior[order[0]] > _WIDE * std[j]:
                 gained = _kalman_update(prior, group.values[j], std[j], slopes, increments)
             else:
-                logs = law.log_density((group.values[j] - group.operator(prior[:, None])) / std[j])
+                errors = (group.values[j] - group.operator(prior[:, None])) / std[j]
+                logs = law[j : j + 1].log_density(errors)
                 gained = rank_histogram_update(prior, order, logs.ravel(), slopes, increments)
             if gained > 0:
                 for target in targets:

@@ -29,6 +29,7 @@ class LocalFilter(Filter):
     rotate: bool | None = None
 
     smallest_ensemble: ClassVar[int] = 2
+    takes_known_predictions = takes_radius_by_kind = True
 
     @property
     def on_tiles(self) -> bool:
@@ -46,7 +47,9 @@ class LocalFilter(Filter):
         metric = metric_for(dynamics.space, self.half_width(dynamics, size), self.vertical_radius)
         # A fixed inflation acts everywhere on a plain grid.
         idle = self.inflation is None or dynamics.keeps_members
-        return Reach(metric, sparing=idle and not self.rotates(dynamics))
+        by_kind = tuple(metric.for_kind(kind.name, kind.radius) for kind in dynamics.kinds)
+        own = by_kind if any(other != metric for other in by_kind) else ()
+        return Reach(metric, sparing=idle and not self.rotates(dynamics), by_kind=own)
 
     def settled(self, dynamics: Dynamics) -> dict[str, Any]:
         return {"rotate": self.rotates(dynamics)}

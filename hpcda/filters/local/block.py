@@ -35,6 +35,8 @@ class BlockFilter(LocalParticles):
                 "template, a radius in a unit or a vertical_radius, leave filter.block at 1 and "
                 "filter.tapered on."
             )
+        if reach.by_kind and not self.tapered:
+            raise InputError("a radius in observations.by_kind needs filter.tapered on.")
         return reach._replace(block=self.block, tapered=self.tapered, twice=self.smoothing > 0)
 
     def mover(self, region: Region, window: Window) -> Move:

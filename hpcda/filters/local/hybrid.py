@@ -49,7 +49,12 @@ class Hybrid(LocalFilter):
         )
 
     def forecast(self, ensemble: Ensemble, window: Window) -> None:
-        if self.reruns and window.steps and window.dynamics.noise is None:
+        if (
+            self.reruns
+            and window.steps
+            and window.dynamics.noise is None
+            and not window.observations.predictor
+        ):
             ensemble.carried["start"] = ensemble.states.copy()
         window.advance(ensemble)
 
@@ -146,7 +151,7 @@ def _fit(tile: Tile, window: Window) -> float:
     observations, equal = window.observations, np.full(tile.size, 1 / tile.size)
     mean = column_moments(tile.values, equal, tile.space.state_size)[:, 0]
     centre = Tile(tile.comm, tile.tiling, np.array([mean]), tile.parameters[:1])
-    predicted = observations.operator(observations.network.sample_tile(centre))
+    predicted = observations.operator(observations.sample_tile(centre))
     logs = observations.errors.log_densities(observations.values - predicted)
     # Several ranks hold an observation, and the one that has its first cell counts it.
     own = tile.tiling.locate(observations.network.indices[:, 0])[0] == tile.comm.rank

@@ -14,6 +14,7 @@ class SIS(Filter):
     has_likelihood = True
     has_ancestry = True
     takes_correlated_errors = True
+    takes_known_predictions = True
 
     def analyse(self, ensemble: Ensemble, window: Window) -> None:
         weigh(ensemble, window)
@@ -22,3 +23,5 @@ class SIS(Filter):
 @dataclass(kw_only=True)
 class SIR(ParticleFilter):
     """Sequential importance resampling, the bootstrap filter."""
+
+    takes_known_predictions = True

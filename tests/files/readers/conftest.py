@@ -49,4 +49,4 @@ def read(save):
 @pytest.fixture(scope="session")
 def bits():
     """Records in a form that compares equal only when every bit does."""
-    return lambda records: {name: column.tobytes() for name, column in vars(records).items()}
+    return lambda records: {name: column.tobytes() for name, column in records.columns().items()}

@@ -1,0 +1,63 @@
+"""Lengths of time as people write them."""
+
+import math
+import re
+from datetime import datetime
+
+from hpcda.errors import InputError
+from hpcda.observations.records import Clock
+from hpcda.settings.tables import LONGEST_WINDOW
+
+_UNITS = {
+    spelling: seconds
+    for seconds, spellings in {
+        1: "s sec secs second seconds",
+        60: "m min mins minute minutes",
+        3600: "h hr hrs hour hours",
+        86400: "d day days",
+    }.items()
+    for spelling in spellings.split()
+}
+_TERM = r"\s*(\d{1,12}(?:\.\d{1,12})?)\s*([a-z]+)\s*"
+
+
+def seconds_in(text: str) -> float | None:
+    """The seconds in "6h", "1.5 days" or "1h 30min"; None if it is no such length."""
+    text = text.lower()
+    terms = re.findall(_TERM, text) if len(text) < 80 else []
+    if not terms or re.sub(_TERM, "", text) or any(unit not in _UNITS for _, unit in terms):
+        return None
+    return sum(float(amount) * _UNITS[unit] for amount, unit in terms)
+
+
+def spelled(seconds: int) -> str:
+    """In the largest of hours, minutes and seconds that divides it."""
+    unit = next(unit for unit in ("h", "min", "s") if seconds % _UNITS[unit] == 0)
+    return f"{seconds // _UNITS[unit]}{unit}"
+
+
+def steps_in(length: float | str, clock: Clock, key: str) -> int:
+    """The model steps in the setting `key`: "12 steps", "6h", or a length of model time."""
+    text, dated = length if isinstance(length, str) else "", isinstance(clock.start, datetime)
+    counted = re.fullmatch(r"\s*(\d{1,12})\s*steps?\s*", text.lower())
+    if counted:
+        steps = float(counted[1])
+    elif clock.seconds_per_step and (seconds := seconds_in(text)) is not None:
+        steps = seconds / clock.seconds_per_step
+    elif isinstance(length, int | float) and not (dated or isinstance(length, bool)):
+        steps = length / clock.dt
+    else:
+        advice = 'a length like "6h" or "90min"' if dated else "a length of model time"
+        if seconds_in(text) is not None:
+            advice = "observations.seconds_per_step as well"
+        raise InputError(f'{key}: {length!r} is not understood. Write {advice}, or "12 steps".')
+    if not (0.5 < steps <= LONGEST_WINDOW and is_whole(steps)):
+        raise InputError(
+            f"{key}: {length!r} is {steps:.6g} model steps, and must be a whole number of "
+            f"them, from 1 to {LONGEST_WINDOW:,}."
+        )
+    return round(steps)
+
+
+def is_whole(number: float) -> bool:
+    return math.isclose(number, round(number), rel_tol=1e-9)
