@@ -32,6 +32,8 @@ class Chart:
     turned: bool = False
     #: For a grid that is not regular, each pixel's cell in the flat level, or −1.
     cells: IntArray | None = None
+    #: Such as "depth = 5 m"; empty for a variable without levels.
+    level: str = ""
 
     def pixels(self, level: Array) -> Array:
         """`(y, x)`."""
@@ -61,20 +63,32 @@ def is_mapped(run: Run, field: int) -> bool:
     return len(run.axes_of(field)) > 1 or len(run.places_of(field)) == 2
 
 
-def chart_of(run: Run, field: int, level: int | None = None) -> Chart:
-    """`level` counts along the first axis that is not drawn. The others are cut at their middle."""
+def level_dimension(run: Run, field: int) -> str:
+    """The first dimension of a mapped variable that is not drawn; "" if all are."""
+    return next((dim for dim in run.axes_of(field) if dim not in _drawn(run, field)[0]), "")
+
+
+def _drawn(run: Run, field: int) -> tuple[list[str], bool]:
+    """The dimensions that a map shows, and whether they have places."""
     axes, places = run.axes_of(field), run.places_of(field)
     dims = [dim for dim in axes if any(dim in along for along, _ in places)]
     on_ground = len(places) == 2 and 0 < len(dims) <= 2
-    dims = dims if on_ground else list(axes)[-2:]
+    return dims if on_ground else list(axes)[-2:], on_ground
+
+
+def chart_of(run: Run, field: int, level: int | None = None) -> Chart:
+    """`level` counts along the first axis that is not drawn. The others are cut at their middle."""
+    axes, places = run.axes_of(field), run.places_of(field)
+    dims, on_ground = _drawn(run, field)
     cuts = {dim: thinned(len(axes[dim]), MOST_PIXELS ** (2 // len(dims))) for dim in dims}
-    points, note = _cut(run, field, cuts, level)
+    points, said = _cut(run, field, cuts, level)
+    note = f" Drawn at {said}." * bool(said)
     if (step := max(cut.step for cut in cuts.values())) > 1:
         note += f" One point in {step} is drawn along the longest axis."
     if not on_ground:
         (y_name, x_name), (y, x) = dims, (axes[dim][cuts[dim]] for dim in dims)
         aspect = len(axes[y_name]) / len(axes[x_name])
-        return Chart(points, coordinate(x_name, x), y, x_name, y_name, aspect, note)
+        return Chart(points, coordinate(x_name, x), y, x_name, y_name, aspect, note, level=said)
 
     x_name, y_name = names = run.place_names(field)
     (x_dims, x), (y_dims, y) = (
@@ -83,10 +97,15 @@ def chart_of(run: Run, field: int, level: int | None = None) -> Chart:
     )
     if len(x_dims) == len(y_dims) == 1 and x_dims != y_dims:
         x = coordinate(x_name, x)
-        return Chart(points, x, y, *names, _aspect(x, y), note, turned=x_dims[0] == dims[0])
+        return Chart(
+            points, x, y, *names, _aspect(x, y), note, turned=x_dims[0] == dims[0], level=said
+        )
     x, y = np.broadcast_arrays(_laid(x, x_dims, dims), _laid(y, y_dims, dims))
-    x, y, cells = _rasterise(x, y, sphere=x_name == "lon")
-    return Chart(points, x, y, x_name, y_name, len(y) / len(x), note, cells=cells)
+    key = tuple(values.name for _, values in places), tuple(dims)
+    if key not in run.rasters:
+        run.rasters[key] = _rasterise(x, y, sphere=x_name == "lon")
+    x, y, cells = run.rasters[key]
+    return Chart(points, x, y, x_name, y_name, len(y) / len(x), note, cells=cells, level=said)
 
 
 def _aspect(x: Array, y: Array) -> float:
@@ -102,7 +121,7 @@ def _laid(values: Array, along: tuple[str, ...], dims: list[str]) -> Array:
 def _cut(
     run: Run, field: int, cuts: dict[str, slice], level: int | None
 ) -> tuple[tuple[Any, ...], str]:
-    """The index of a level, and a sentence that names it.
+    """The index of a level, and words that name it.
 
     By default it is the middle one, unless the first or the last has more cells, as at sea.
     """
@@ -119,7 +138,7 @@ def _cut(
     choices = at[others[0]], 0, len(axes[others[0]]) - 1
     at[others[0]] = max(choices, key=present) if level is None else level
     said = ", ".join(run.level_name(field, dim, at[dim]) for dim in others)
-    return tuple(at.values()), f" Drawn at {said}."
+    return tuple(at.values()), said
 
 
 def _rasterise(east: Array, north: Array, sphere: bool) -> tuple[Array, Array, IntArray]:

@@ -63,11 +63,13 @@ _STYLE: dict[Any, Any] = {
 class Picture:
     title: str
     caption: str
-    figure: Figure
+    figure: Figure | None
 
     @property
     def source(self) -> str:
         """The figure as a data address, so that the page needs no other file."""
+        if self.figure is None:
+            return ""
         buffer = io.BytesIO()
         self.figure.savefig(buffer, format="svg", dpi=130, metadata={"Date": None, "Creator": None})
         return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()

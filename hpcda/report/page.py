@@ -16,7 +16,10 @@ from hpcda.files.variables import BY_VARIABLE
 from hpcda.files.writing import write_atomically
 from hpcda.report import drawing, scores, states, system_figures
 from hpcda.report.drawing import Picture
+from hpcda.report.fates import fate_pictures
 from hpcda.report.forecasts import Forecasts
+from hpcda.report.increments import increment_pictures
+from hpcda.report.innovations import Innovations
 from hpcda.report.observations import Departures
 from hpcda.report.runs import Run, flattened, printable
 
@@ -94,7 +97,10 @@ def _sections(runs: list[Run]) -> list[Section]:
         sections[0].add([*scores.score_pictures(runs), scores.cost_picture(runs)])
     for run in runs:
         section = Section(run.name)
+        increments = list(increment_pictures(run))
+        section.add(increments if run.offline else ())  # they are what one analysis is read for
         section.add(states.state_pictures(run))
+        section.add(() if run.offline else increments)
         if len(runs) == 1:
             section.add(scores.score_pictures(runs))
         section.add(scores.estimate_pictures(run))
@@ -102,8 +108,12 @@ def _sections(runs: list[Run]) -> list[Section]:
         forecasts = Forecasts(run)
         section.add(forecasts.pictures(), forecasts.table())
         if "observation_fate" in run:
-            departures = Departures(run)
-            section.add(departures.pictures(), departures.table())
+            if run.cycles > 1:
+                departures = Departures(run)
+                section.add(departures.pictures(), departures.table())
+            innovations = Innovations(run)
+            section.add(innovations.pictures(), innovations.table())
+            section.add(fate_pictures(run))
         if len(runs) == 1:
             section.add([scores.cost_picture(runs)])
         sections.append(section)
@@ -142,6 +152,7 @@ def _facts(run: Run) -> dict[str, Any]:
         "filter": filter_,
         "model": model,
         "sizes": sizes,
+        "offline": run.offline,
         "alerts": alerts,
         "scored": run.cycles - run.burn_in,
         "burn_in": run.burn_in,

@@ -15,6 +15,8 @@ from hpcda.files.folder import RunFolder
 from hpcda.files.results import open_raw
 from hpcda.types import Array
 
+_BLOCK = 2**20  # observations read at a time
+
 
 class Run:
     """Use it in a `with` statement."""
@@ -22,7 +24,7 @@ class Run:
     def __init__(self, folder: Path | str, name: str | None = None) -> None:
         self.folder = RunFolder(Path(folder))
         if not self.folder.results.is_file():
-            cause = "give the folder that `hpcda run` wrote"
+            cause = "give the folder that `hpcda run` or `hpcda analyse` wrote"
             if self.folder.holds_run():
                 cause = "the run is still going or was killed. Finish it with --resume"
             raise InputError(f"{folder} has no results.nc: {cause}.")
@@ -34,6 +36,8 @@ class Run:
         #: For a template, each variable's entry in `Naming.catalogue`.
         self._catalogue: dict[str, Any] = json.loads(self.file.attrs.get("state_variables", "{}"))
         self._entries = list(self._catalogue.values())
+        #: The pixels of each grid that is not regular, which several figures draw.
+        self.rasters: dict[Any, tuple[Array, Array, Array]] = {}
 
     def __enter__(self) -> "Run":
         return self
@@ -53,6 +57,25 @@ class Run:
     def units(self, name: str) -> str:
         units = printable(self.file[name].attrs.get("units", "1"))
         return "" if units == "1" else units
+
+    @property
+    def offline(self) -> bool:
+        """Whether this is one analysis with no model, from `hpcda analyse`."""
+        return self.summary.get("command") == "analyse"
+
+    def blocks(self) -> list[slice]:
+        """The observations' rows, cut so that a block is small enough to read."""
+        count = len(self.file["observation_fate"])
+        return [slice(first, first + _BLOCK) for first in range(0, count, _BLOCK)]
+
+    @cached_property
+    def kinds(self) -> dict[int, str]:
+        """The name for each number in `observation_kind`. Older results have none."""
+        if "observation_kind" not in self:
+            return {}
+        attributes = self.file["observation_kind"].attrs
+        names = map(printable, attributes["flag_meanings"].split())
+        return dict(zip(np.ravel(attributes["flag_values"]).tolist(), names, strict=False))
 
     @property
     def members(self) -> int:
@@ -133,11 +156,23 @@ class Run:
 
     def level_name(self, field: int, dim: str, index: int) -> str:
         """Such as "depth = 5 m"."""
-        name = self._entries[field].get("level", dim) if self._entries else dim
-        name = name if self._dimensions(name) == (dim,) else dim
+        name = self._level_coordinate(field, dim)
         if "long_name" not in self.file[name].attrs:
             return f"index {index} of {printable(dim)}"
         return f"{printable(name)} = {self.file[name][index]:.6g} {self.units(name)}".strip()
+
+    def levels(self, field: int, dim: str) -> tuple[str, Array, bool]:
+        """A label for a dimension, its coordinate's values, and whether they count downwards."""
+        name = self._level_coordinate(field, dim)
+        if "long_name" not in self.file[name].attrs:
+            return f"index of {printable(dim)}", self.axes_of(field)[dim], False
+        said = self.file.get(f"{name}_of_levels", self.file[name]).attrs
+        label = f"{printable(name)} ({self.units(name)})".removesuffix(" ()")
+        return label, self.series(name), said.get("positive") == "down"
+
+    def _level_coordinate(self, field: int, dim: str) -> str:
+        name = self._entries[field].get("level", dim) if self._entries else dim
+        return name if self._dimensions(name) == (dim,) else dim
 
     @cached_property
     def axes(self) -> dict[str, Array]:
@@ -157,6 +192,13 @@ class Run:
     def state(self, name: str, cycles: int | slice, field: int, *points: int | slice) -> Array:
         dataset = self.file[self.key(name, field)]
         return np.asarray(dataset[cycles, *(field,) * (self._leading - 1), *points])
+
+    def chunks(self, cycle: int, field: int) -> Iterator[tuple[slice, ...]]:
+        """Boxes that cover a variable's own axes, and that the file stores in one piece each."""
+        dataset = self.file[self.key("analysis_mean", field)]
+        leading = [slice(at, at + 1) for at in (cycle, field)[: self._leading]]
+        own = [slice(0, size) for size in dataset.shape[self._leading :]]
+        return (box[self._leading :] for box in dataset.iter_chunks((*leading, *own)))
 
     @property
     def _leading(self) -> int:

@@ -41,6 +41,13 @@ _WEIGHTS: Plan = {
 
 
 def score_pictures(runs: Sequence[Run]) -> Iterator[Picture]:
+    """A lone analysis has no course in time: its scores are in the tables."""
+    if any(run.cycles > 1 for run in runs):
+        yield from _series_pictures(runs)
+    yield _rank_histograms(runs)
+
+
+def _series_pictures(runs: Sequence[Run]) -> Iterator[Picture]:
     shading = " The shaded cycles are the burn-in." * (len(runs) == 1 and runs[0].burn_in > 0)
     note = shading + drawing.binning_note(*runs)
     twin = any("rmse" in run for run in runs)
@@ -61,7 +68,6 @@ def score_pictures(runs: Sequence[Run]) -> Iterator[Picture]:
             f"Taken before resampling. A largest weight near 1 is a collapse.{note}",
             _in_time(runs, _WEIGHTS),
         )
-    yield _rank_histograms(runs)
 
 
 def estimate_pictures(run: Run) -> Iterator[Picture]:

@@ -34,10 +34,10 @@ def state_pictures(run: Run) -> Iterator[Picture]:
         title = f"State: {name}" if name else "State"
         if is_mapped(run, field):
             chart = chart_of(run, field)
-            caption = f"The last analysis, at {run.moment(-1)}.{chart.note}{more}"
+            caption = f"{_last(run)}.{chart.note}{more}"
             yield Picture(title, caption, _maps(run, -1, field, chart))
         elif axes := run.axes_of(field):
-            caption = f"The analysis at {run.moment(-1)}."
+            caption = f"{_last(run)}."
             if run.cycles > 1:
                 caption = f"Above: {_window_note(run)}. Below: the last, at {run.moment(-1)}."
             if (step := thinned(len(*axes.values())).step) > 1:
@@ -68,7 +68,7 @@ def _maps(run: Run, cycle: int, field: int, chart: Chart) -> Figure:
         label_axis(panel.xaxis, chart.x_name, 7 if wide else 4)
         label_axis(panel.yaxis, chart.y_name)
         panel.label_outer()
-        _colour_bar(figure, image, panel, run.units_of(field), below=not wide)
+        colour_bar(figure, image, panel, run.units_of(field), below=not wide)
     return figure
 
 
@@ -83,6 +83,10 @@ def label_axis(axis: Any, name: str, ticks: int = 7) -> None:
 
     axis.set_major_locator(ticker.MaxNLocator(ticks, steps=[1, 1.5, 2, 3, 6, 10]))
     axis.set_major_formatter(ticker.FuncFormatter(degrees))
+
+
+def _last(run: Run) -> str:
+    return "The analysis" if run.offline else f"The last analysis, at {run.moment(-1)}"
 
 
 def _window(run: Run) -> slice:
@@ -140,7 +144,7 @@ def _edges(centres: Array) -> Array:
     return np.concatenate([[centres[0] - halves[0]], inner, [centres[-1] + halves[-1]]])
 
 
-def _colour_bar(figure: Figure, image: Any, panel: Axes, units: str, below: bool) -> None:
+def colour_bar(figure: Any, image: Any, panel: Axes, units: str, below: bool) -> None:
     bar = figure.colorbar(
         image,
         ax=panel,
@@ -172,7 +176,7 @@ def _space_time(run: Run, field: int) -> Figure:
             panel.grid(visible=False)
             label_axis(panel.yaxis, name)
             panel.label_outer()
-            _colour_bar(top, image, panel, run.units_of(field), below=False)
+            colour_bar(top, image, panel, run.units_of(field), below=False)
     profile = bottom.subplots()
     _band(profile, run, x, (-1, field, points))
     label_axis(profile.xaxis, name)

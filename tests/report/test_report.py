@@ -131,7 +131,7 @@ def test_maps_show_the_fields_with_north_up(tmp_path):
 
 
 def test_the_table_of_fates_counts_every_block(tmp_path, monkeypatch):
-    monkeypatch.setattr("hpcda.report.observations._BLOCK", 2)
+    monkeypatch.setattr("hpcda.report.runs._BLOCK", 2)
     made_up(tmp_path / "run", GLOBE, 3, **observed([0, 0, 0, 2, 2], [2, 0, 6, 0, 2]))
     with Run(tmp_path / "run") as run:
         assert Departures(run).table()[1:] == [

@@ -77,7 +77,8 @@ def test_a_page_has_each_variables_maps_scores_and_observations(tmp_path):
     assert "script" not in page.tags
     assert "degC" in page.figures["State: temp"] and "m" in page.figures[f"State: {HOSTILE}"]
     assert {"temp (degC)", f"{HOSTILE} (m)"} <= set(page.figures["Scores by variable"])
-    assert "used" in page.figures["Observing network: temp"] and "Smoother" in page.figures
+    assert any(text.startswith("used (") for text in page.figures["Observing network: temp"])
+    assert {"Smoother", "Increments", "Innovations by kind"} <= page.figures.keys()
     assert f"{summary['variables']['temp']['crps']:.3g}" in page.text
     both = Page(write_report([tmp_path / "a", tmp_path / "b"]))
     assert {"a", "b", "ssh (m)"} <= set(both.figures["Scores by variable"])
