@@ -10,6 +10,7 @@ from hpcda.errors import CycleError, HpcdaError, InputError
 from hpcda.experiment import memory
 from hpcda.experiment.assembly import System, assemble
 from hpcda.experiment.members import Parameters
+from hpcda.experiment.rehearsal import Rehearsal
 from hpcda.experiment.result import Result
 from hpcda.experiment.review import review
 from hpcda.experiment.session import Progress, Session
@@ -118,6 +119,10 @@ def prepare_with(
             system.filter.check(system.dynamics, settings.ensemble.size, source.longest_window)
         memory.require(system, source.most_observations, ranks, ranks_on_node)
     review(system, source, comm)
+    if system.rules.observes:
+        with together():
+            if not comm or comm.is_root:
+                Rehearsal(system, start).on_source(source)
     return start, source
 
 

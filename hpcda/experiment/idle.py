@@ -7,18 +7,21 @@ from pathlib import Path
 from typing import Any
 
 from hpcda.experiment.assembly import System
+from hpcda.experiment.stations import groups_of
 from hpcda.experiment.stored import start_paths
 from hpcda.files.readers.datasets import is_dataset
 from hpcda.files.readers.options import FileOptions
+from hpcda.filters.base import FreeRun
 from hpcda.observations.gain import CHOLESKY_LIMIT
 from hpcda.settings.presets import PRESETS
 from hpcda.settings.tables import Experiment
+from hpcda.settings.validation import respell
 from hpcda.text import read_toml
 
 #: Dotted keys, between spaces, and the words that complete "... has no effect".
 Finding = tuple[str, str]
 
-_ALSO_FOR_TWINS = ("error_std", "kinds", "evaluate_only")
+_ALSO_FOR_TWINS = ("error_std", "kinds", "evaluate_only", "by_kind")
 _RELAXING = ("relaxation", "ewpf", "iewpf")
 
 
@@ -29,6 +32,7 @@ def idle_settings(system: System, steps: range, observations: int, cycling: bool
     """
     findings = (
         *_source(system, cycling),
+        *_kinds(system),
         *_errors_and_noise(system),
         *_start(system),
         *_variables(system),
@@ -38,7 +42,7 @@ def idle_settings(system: System, steps: range, observations: int, cycling: bool
     )
     unexplained, sentences = _written(system.experiment), []
     for keys, reason in findings:
-        if found := [key for key in keys.split() if key in unexplained]:
+        if found := [key for key in keys.split(" ") if key in unexplained]:
             unexplained -= set(found)
             listed = f"{', '.join(found[:-1])} and {found[-1]} have"
             sentences.append(f"{listed if found[1:] else f'{found[0]} has'} no effect {reason}.")
@@ -82,9 +86,39 @@ def _source(system: System, cycling: bool) -> Iterator[Finding]:
         yield "observations.synthetic_cycles", "beside cycles"
 
 
+def _kinds(system: System) -> Iterator[Finding]:
+    options = system.settings.observations
+    groups = [] if options.file else groups_of(system)
+    for number, (name, own) in enumerate(options.by_kind.items(), 1):
+        table = _key(f"observations.by_kind.{name}")
+        if options.file:
+            keys = _under(table, ["stride", "stations"])
+            yield keys, "with observations.file, which has its own network"
+        elif not any(one.kind == number for one in groups):
+            keys = _under(table, [field.name for field in dataclasses.fields(own)])
+            yield keys, f"while '{name}' is not observed: list it in observations.kinds"
+        if own.stations:
+            yield f"{table}.stride", f"beside {table}.stations"
+        if system.rules.kinds[number].law.name != "student-t":
+            yield f"{table}.degrees_of_freedom", "unless that kind's errors are 'student-t'"
+        if isinstance(system.filter, FreeRun):
+            yield f"{table}.radius", "on filter 'none'"
+    tables = [None, *options.by_kind.values()]
+    owns = [tables[one.kind] for one in groups]
+    reason = "while every observed kind has its own under observations.by_kind"
+    for key in ("error_std", "errors", "outlier"):
+        if owns and all(own and getattr(own, key) for own in owns):
+            yield f"observations.{key}", reason
+    if owns and all(own and (own.stride or own.stations) for own in owns):
+        yield "observations.stride observations.stations", reason
+    if owns and all(own and own.observe for own in owns):
+        yield "observations.operator", "while every observed kind has an `observe`"
+
+
 def _errors_and_noise(system: System) -> Iterator[Finding]:
     options, noise = system.settings.observations, system.settings.noise
-    if options.errors != "student-t":
+    heavy = [own for own in options.by_kind.values() if own.errors == "student-t"]
+    if options.errors != "student-t" and all(own.degrees_of_freedom for own in heavy):
         yield "observations.degrees_of_freedom", "unless observations.errors is 'student-t'"
     if options.correlation == "none":
         yield "observations.length observations.nugget", "without observations.correlation"
@@ -201,6 +235,11 @@ def _is_built_in(system: System) -> bool:
     return type(system.filter).__module__.startswith("hpcda.filters.")
 
 
+def _key(dotted: str) -> str:
+    """A key with a user's name in it, whose spaces must not part it in a `Finding`."""
+    return dotted.lower().replace(" ", "\N{NO-BREAK SPACE}")
+
+
 def _under(section: str, keys: Iterable[str]) -> str:
     return " ".join(f"{section}.{key}" for key in keys)
 
@@ -219,6 +258,9 @@ def _dotted(tables: Mapping[str, Any]) -> dict[str, Any]:
     for section, table in tables.items():
         if isinstance(table, Mapping):
             found |= {f"{section}.{key}".lower(): value for key, value in table.items()}
+            if section == "observations":
+                for name, own in respell(table, ["by_kind"]).get("by_kind", {}).items():
+                    found |= {_key(f"observations.by_kind.{name}.{k}"): v for k, v in own.items()}
             if section == "variables":
                 found |= {f"variables.{key}": value for key, value in _dotted(table).items()}
         else:

@@ -8,7 +8,7 @@ from pathlib import Path
 from hpcda.errors import InputError
 from hpcda.experiment.assembly import System
 from hpcda.experiment.limits import available
-from hpcda.experiment.twin import network_size
+from hpcda.experiment.stations import network_size
 from hpcda.settings.loading import blaming
 
 _INTERPRETER = 250e6  # bytes for Python, NumPy, Numba and MPI

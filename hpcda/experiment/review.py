@@ -51,9 +51,9 @@ def _windows(system: System, source: Source) -> Iterator[tuple[int, Observations
     There are none where the files have yet to arrive.
     """
     if not system.settings.observations.file:
-        observations, fates = observed_in(system)
-        if not fates.all():
-            yield source.longest_window, observations[fates == Fate.USED]
+        observations, records = observed_in(system)
+        if not records.fate.all():
+            yield source.longest_window, observations[records.fate == Fate.USED]
     elif isinstance(source, Files):
         step, last = 0, None
         for cycle in range(source.cycles):
@@ -84,7 +84,7 @@ def _name_pull(system: System, filter_: Relaxation, source: Source) -> None:
     # Any network may come where files are yet to arrive, and an outlier leaves a gap in one.
     if not networks:
         possible = filter_.possible_pulls(noise)
-    elif system.settings.observations.outlier:
+    elif system.rules.has_outliers:
         possible = {*pulls, *(filter_.pull_for(noise, network[1:]) for network in networks)}
     else:
         possible = set(pulls)

@@ -1,9 +1,11 @@
 """The rules that `[observations]` and `filter.window` set, and the filters that can keep them."""
 
+import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -117,5 +119,17 @@ def kinds_of(options: ObservationSettings, folder: Path) -> tuple[Kind, ...]:
                     f'{table}.observe must name a function, like "operators.py:speed".'
                 )
             observe = plugins.find(own.observe, {}, f"{table}.observe", folder)
+            _check_signature(observe, f"{table}.observe")
         kinds.append(Kind(name, law, own.outlier or options.outlier, own.radius, observe))
     return tuple(kinds)
+
+
+def _check_signature(observe: Any, key: str) -> None:
+    try:
+        inspect.signature(observe).bind("at", "rows")
+    except TypeError:
+        raise InputError(
+            f"{key} must be a function of two arguments, like `def speed(at, rows)`."
+        ) from None
+    except ValueError:  # a compiled function may not tell
+        pass

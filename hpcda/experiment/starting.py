@@ -79,6 +79,12 @@ class Start:
         member = dynamics.streams.generator("true member", 0).integers(2**31, size=1)
         return regrid(self._draw("truth", _ONE, member), dynamics.grid, self.system.grid_of(model))
 
+    def rough(self) -> Array:
+        """One state, `(1, *shape)`, that takes no step of the model to make."""
+        if self.start in WORDS:
+            return self._initial(self.system.dynamics.model, "truth", _ONE)
+        return self._draw("members", _ONE, _ONE)
+
     def spun_up(self, model: Model, purpose: str, ids: IntArray) -> Array:
         if not len(ids):
             return np.empty((0, *model.shape))

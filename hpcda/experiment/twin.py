@@ -5,21 +5,20 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcda.errors import CycleError, InputError, suggest
+from hpcda.errors import CycleError, InputError
 from hpcda.experiment.assembly import System
 from hpcda.experiment.sources import Batch, Source
 from hpcda.experiment.starting import Start, failure_of
-from hpcda.files.readers.table import plain
+from hpcda.experiment.stations import network_size, records_of, require_errors
 from hpcda.models.adapter import TRUTH
 from hpcda.numerics.random import Draw
 from hpcda.numerics.regrid import refinement, regrid
-from hpcda.observations import layouts
 from hpcda.observations.network import Network
 from hpcda.observations.observations import Observations
-from hpcda.observations.records import STEP, Fate, Records
+from hpcda.observations.records import COLUMN, STEP, Fate, Records
 from hpcda.parallel.communicator import Communicator
 from hpcda.settings.loading import blaming
-from hpcda.types import Array, IntArray
+from hpcda.types import Array
 
 _ONE, _TRUTH = np.zeros(1, np.int64), np.array([TRUTH])
 
@@ -38,10 +37,9 @@ class Twin(Source):
         options = settings.observations
         cycles = settings.cycles or options.synthetic_cycles
         with blaming(system.experiment.name):
-            if cycles is None or options.error_std is None:
-                key = "cycles" if cycles is None else "observations.error_std"
-                raise InputError(f"{key} is missing: without observations.file, it is needed.")
-            _withheld(system)
+            if cycles is None:
+                raise InputError("cycles is missing: without observations.file, it is needed.")
+            require_errors(system)
             self.most_observations = network_size(system)
         self._model = system.true_model or dynamics.model
         self._grid = system.grid_of(self._model)
@@ -71,23 +69,28 @@ class Twin(Source):
         if not np.isfinite(self._truth).all():
             cause = failure_of(self._model)
             raise CycleError(f"the truth run blew up in cycle {cycle + 1}. {cause}")
-        template, fates = self._observed
+        template = self._observed[0]
         steps = np.arange(step - self.longest_window, step, self._every) + self._every
         exact = np.concatenate([*self._passed, self._exact()])
         draws = [Draw(dynamics.streams, "observe", one, _ONE) for one in steps.tolist()]
         values = exact + np.concatenate([template.errors.sample(draw)[0] for draw in draws])
         scored = regrid(self._truth, self._grid, dynamics.grid)[0]
-        if not self._system.rules.window:
-            network, own = template.network, np.full(len(values), step)
-            records = Records(
-                own, values, template.errors.std, exact, network.places, network.field, fates
-            )
-            return Batch(step, records, replace(template, values=values), scored)
         rows, network = self._repeated
-        std, details = template.errors.std[rows], {STEP: steps.repeat(len(template))}
-        columns = values, std, exact, network.places, network.field, fates[rows]
-        observations = self._system.observations(values, network, std, details)
-        return Batch(step, Records(details[STEP], *columns), observations, scored, details=details)
+        own, fates = steps.repeat(len(template)), rows.fate
+        records = Records(
+            own, values, rows.error_std, exact, rows.place, rows.field, fates, rows.details
+        )
+        if not (self._system.rules.window or self._system.rules.observes):
+            return Batch(step, records, replace(template, values=values), scored)
+        alive = records
+        if not (defined := np.isfinite(exact)).all():  # `observe` has no value for the truth
+            records = replace(records, fate=np.where(defined, fates, np.int8(Fate.UNDEFINED)))
+            alive, network = records[defined], network.part(np.flatnonzero(defined))
+        details = {k: v for k, v in alive.details.items() if k.startswith(COLUMN)}
+        if self._system.rules.window:
+            details[STEP] = alive.step
+        observations = self._system.observations(alive.value, network, alive.error_std, details)
+        return Batch(step, records, observations, scored, details=details)
 
     def run_ahead(self, cycle: int) -> None:
         """This changes the last batch's `truth`, of which there is only one copy."""
@@ -108,7 +111,7 @@ class Twin(Source):
         self._passed = list(saved.get("passed", ()))
 
     @cached_property
-    def _observed(self) -> tuple[Observations, Array]:
+    def _observed(self) -> tuple[Observations, Records]:
         with blaming(self._system.experiment.name):
             return observed_in(self._system)
 
@@ -125,11 +128,13 @@ class Twin(Source):
         )
 
     @cached_property
-    def _repeated(self) -> tuple[IntArray, Network]:
-        """The network's rows once for each of a window's times, and the network that they make."""
-        network = self._observed[0].network
-        rows = np.tile(np.arange(len(network)), self.longest_window // self._every)
-        return rows, network[rows]
+    def _repeated(self) -> tuple[Records, Network]:
+        """The rows once for each of a window's times, and the network that they make."""
+        template, records = self._observed
+        if self.longest_window == self._every:
+            return records, template.network
+        rows = np.tile(np.arange(len(template)), self.longest_window // self._every)
+        return records[rows], template.network[rows]
 
     def _exact(self) -> Array:
         """H of the truth as it is now."""
@@ -154,57 +159,7 @@ class Twin(Source):
         self._run = cycle + 1
 
 
-def observed_in(system: System) -> tuple[Observations, Array]:
-    """The observations of each cycle, with zeros for values, and the `Fate` of each."""
-    options, network, withheld = system.settings.observations, network_of(system), _withheld(system)
-    fates = np.where(np.isin(network.field, withheld), Fate.EVALUATED, Fate.USED).astype(np.int8)
-    std = np.full(len(network), options.error_std)
-    return system.observations(np.zeros(len(network)), network, std), fates
-
-
-def _withheld(system: System) -> list[int]:
-    """The fields that are only evaluated."""
-    withheld, observed = _fields_named(system, "evaluate_only"), _observed_fields(system)
-    if unobserved := [system.dynamics.space.names[n] for n in withheld if n not in observed]:
-        raise InputError(
-            f"observations.evaluate_only names '{unobserved[0]}', which observations.kinds leaves "
-            "out. List it there too."
-        )
-    return withheld
-
-
-def network_size(system: System) -> int:
-    """The length of `network_of(system)`, found without building it; with land, the most."""
-    options, space = system.settings.observations, system.dynamics.space
-    return layouts.count(space, _observed_fields(system), options.stride, options.stations)
-
-
-def network_of(system: System) -> Network:
-    """Each observed field, at every `stride`-th point or at `stations` between the points."""
-    options, dynamics = system.settings.observations, system.dynamics
-    fields = _observed_fields(system)
-    if options.stations:
-        generator = dynamics.streams.generator("stations", 0)
-        return layouts.scattered(dynamics.space, fields, options.stations, generator)
-    return layouts.strided(dynamics.space, fields, options.stride)
-
-
-def _observed_fields(system: System) -> IntArray:
-    analysed = [n for n, one in enumerate(system.dynamics.space.variables) if one.analysed]
-    return np.array(_fields_named(system, "kinds") or analysed)
-
-
-def _fields_named(system: System, key: str) -> list[int]:
-    """The numbers of the fields that `observations.kinds` or `evaluate_only` names, ascending."""
-    fields, found = system.dynamics.space.names, set()
-    numbers = {plain(field): number for number, field in enumerate(fields)}
-    for name in getattr(system.settings.observations, key):
-        number = fields.index(name) if name in fields else numbers.get(plain(name))
-        if number is None:
-            advice = suggest(name, map(str.lower, fields)) if fields else "This model names none."
-            raise InputError(
-                f"observations.{key}: a twin experiment's kinds are the model's fields, and "
-                f"'{name}' is not one. {advice}"
-            )
-        found.add(number)
-    return sorted(found)
+def observed_in(system: System) -> tuple[Observations, Records]:
+    """The observations of each time, with zeros for values: as a filter sees them, and as rows."""
+    records, network = records_of(system)
+    return system.observations(records.value, network, records.error_std, records.details), records

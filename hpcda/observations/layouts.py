@@ -6,56 +6,89 @@ import numpy as np
 
 from hpcda.errors import InputError
 from hpcda.observations.network import Network, mesh
+from hpcda.space.interpolation import at_fullest_level, fullest_level
+from hpcda.space.metric import extrapolated
+from hpcda.space.rectangle import as_space
 from hpcda.space.state import Space
 from hpcda.space.variable import Variable
 from hpcda.types import Array, IntArray
 
 
-def count(space: Space, fields: IntArray, stride: int, stations: int | None) -> int:
-    """How many observations of these variables there are, at most."""
+def count(space: Space, field: int, stride: int, stations: int | None, flat: bool = False) -> int:
+    """How many observations of this variable there are, at most."""
     if stations:
-        return stations * len(fields)
-    return sum(
-        math.prod(-(-size // stride) for size in one.shape)
-        if one.present is None
-        else int(np.count_nonzero(one.present[(slice(None, None, stride),) * len(one.shape)]))
-        for one in (space.variables[number] for number in fields)
-    )
+        return stations
+    variable = space.variables[field]
+    chosen = _chosen(variable, stride, flat)
+    if variable.present is None:
+        return math.prod(
+            len(range(size)[part]) for size, part in zip(variable.shape, chosen, strict=True)
+        )
+    return int(np.count_nonzero(variable.present[chosen]))
 
 
-def strided(space: Space, fields: IntArray, stride: int) -> Network:
-    """Each of these variables at every `stride`-th point along each axis, where a cell exists."""
+def strided(space: Space, field: int, stride: int, flat: bool = False) -> Network:
+    """A variable at every `stride`-th point along each axis, where a cell exists.
+
+    A `flat` network lies on the one level that has the most cells.
+    """
+    variable = space.variables[field]
+    chosen = zip(variable.shape, _chosen(variable, stride, flat), strict=True)
+    axes = [np.arange(size)[part] for size, part in chosen]
     if not space.packed:
-        points = mesh([np.arange(0, size, min(stride, size)) for size in space.shape])
-        return Network(space, np.tile(points, (len(fields), 1)), fields.repeat(len(points)))
-    places, cells = [], []
-    for number in fields:
-        variable, elements = space.variables[number], np.zeros(1, np.int64)
-        for size in variable.shape:
-            elements = (size * elements[:, None] + np.arange(0, size, min(stride, size))).ravel()
-        found = variable.cells(elements)
-        places.append(_centres(space, variable, elements[found >= 0]))
-        cells.append(found[found >= 0] + space.offsets[number])
-    indices = np.concatenate(cells)[:, None]
-    if not len(indices):
-        raise InputError(f"observations.stride = {stride} meets only absent cells. Lower it.")
-    field = fields.repeat([len(part) for part in cells])
-    return Network(space, np.concatenate(places), field, (indices, np.ones(indices.shape)))
+        points = mesh(axes)
+        return Network(space, points, np.full(len(points), field))
+    elements = np.zeros(1, np.int64)
+    for size, indices in zip(variable.shape, axes, strict=True):
+        elements = (size * elements[:, None] + indices).ravel()
+    found = variable.cells(elements)
+    cells = found[found >= 0, None] + space.offsets[field]
+    places = _centres(space, variable, elements[found >= 0])
+    return Network(space, places, np.full(len(cells), field), (cells, np.ones(cells.shape)))
 
 
 def scattered(
-    space: Space, fields: IntArray, stations: int, generator: np.random.Generator
+    space: Space, field: int, stations: int, generator: np.random.Generator, flat: bool = False
 ) -> Network:
-    """Each of these variables at so many random places between the points."""
-    if not space.packed:
+    """A variable at so many random places between the points."""
+    variable = space.variables[field]
+    if space.packed:
+        # With the same numbers for all, variables that have the same cells get the same stations.
+        uniform = generator.random((1 + max(len(one.shape) for one in space.variables), stations))
+        places = _near_cells(space, variable, uniform)
+    else:
         extent = np.array(space.shape) - np.logical_not(space.periodic)
         places = generator.random((stations, len(extent))) * extent
-        return Network(space, np.tile(places, (len(fields), 1)), fields.repeat(stations))
-    # With the same numbers for all, variables that have the same cells get the same stations.
-    uniform = generator.random((1 + max(len(one.shape) for one in space.variables), stations))
-    places = np.concatenate([_near_cells(space, space.variables[n], uniform) for n in fields])
-    network = Network(space, places, fields.repeat(stations))
-    return network[network.weights.sum(axis=1) > 0]
+    fields = np.full(stations, field)
+    network = Network(space, at_fullest_level(space, places, fields) if flat else places, fields)
+    return network[network.weights.sum(axis=1) > 0] if space.packed else network
+
+
+def place_columns(network: Network) -> dict[str, Array]:
+    """The network's places, as the columns of an observation file would give them."""
+    space, places = as_space(network.grid), network.places
+    if grid := space.rectangle:
+        return {
+            axis: extrapolated(np.asarray(grid.coordinates[axis], float), along)
+            if axis in grid.coordinates
+            else along
+            for axis, along in zip(grid.axes, places.T, strict=True)
+        }
+    columns: dict[str, Array] = {}
+    for variable in (space.variables[number] for number in np.unique(network.field)):
+        names = ["lon", "lat"] if variable.surface.sphere else ["x", "y"]
+        names += [variable.vertical.name] if variable.vertical else []
+        columns |= dict(zip(names, places.T, strict=False))
+    return columns
+
+
+def _chosen(variable: Variable, stride: int, flat: bool) -> tuple[slice, ...]:
+    """The indices along each dimension that a strided network takes."""
+    chosen = {dim: slice(None, None, stride) for dim in variable.dims}
+    if flat and variable.vertical:
+        level = fullest_level(variable)
+        chosen[variable.vertical.dim] = slice(level, level + 1)
+    return tuple(chosen.values())
 
 
 def _near_cells(space: Space, variable: Variable, uniform: Array) -> Array:

@@ -133,6 +133,18 @@ class Network:
         return shape if np.array_equal(self.places, mesh(axes)) else None
 
 
+def joined(parts: list[Network], kind: IntArray) -> Network:
+    """The rows of several networks in turn, which are of these kinds."""
+    corners = max(part.indices.shape[1] for part in parts)
+    padding = [((0, 0), (0, corners - part.indices.shape[1])) for part in parts]
+    padded = list(zip(parts, padding, strict=True))
+    indices = np.concatenate([np.pad(part.indices, more, "edge") for part, more in padded])
+    weights = np.concatenate([np.pad(part.weights, more) for part, more in padded])
+    places = np.concatenate([part.places for part in parts])
+    field = np.concatenate([part.field for part in parts])
+    return Network(parts[0].grid, places, field, (indices, weights), kind)
+
+
 def mesh(axes: list[Array]) -> Array:
     """Every combination of the axes' values, `(m, axes)`, with the last axis changing fastest."""
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes)).astype(float)

@@ -1,5 +1,6 @@
 """Calls a user's `observe(at, rows)`, and gives it the state's values at the rows' places."""
 
+import contextlib
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -67,6 +68,21 @@ def observe_together(
         if not (wanted := set(filter(None, comm.gather(lacking)))):
             return values
         kind.asked.update(wanted)
+
+
+def requests_of(
+    kind: Kind, network: Network, columns: Mapping[str, Array]
+) -> list[tuple[str, bool]]:
+    """What `observe` asks of `at`, in order, as (variable, whole column), if all values are 1."""
+    asked = []
+
+    def fetch(request: tuple[str, bool]) -> Array:
+        asked.append(request)
+        return _values_at(network, lambda probe: np.ones((2, len(probe))), *request)
+
+    with contextlib.suppress(InputError):  # it may not like such values
+        _called(kind, network, columns, fetch, 2)
+    return asked
 
 
 def _called(

@@ -52,16 +52,24 @@ def at_fullest_level(grid: Grid, places: Array, field: IntArray) -> Array:
 
     An observation with an H of its own needs a column near it, but no cell at its own level.
     """
-    if not isinstance(grid, Space) or grid.rectangle:
+    if not isinstance(grid, Space):
         return places
     moved = places.copy()
     for number in np.unique(field):
         variable = grid.variables[number]
-        if vertical := variable.vertical:
-            others = tuple(axis for axis, dim in enumerate(variable.dims) if dim != vertical.dim)
-            fullest = 0 if variable.present is None else np.argmax(variable.present.sum(others))
-            moved[field == number, 2] = vertical.values[fullest]
+        if (vertical := variable.vertical) and grid.rectangle:
+            moved[field == number, variable.dims.index(vertical.dim)] = fullest_level(variable)
+        elif vertical:
+            moved[field == number, 2] = vertical.values[fullest_level(variable)]
     return moved
+
+
+def fullest_level(variable: Variable) -> int:
+    """The first of the levels at which a variable has the most cells."""
+    if variable.present is None or not variable.vertical:
+        return 0
+    others = tuple(axis for axis, dim in enumerate(variable.dims) if dim != variable.vertical.dim)
+    return int(np.argmax(variable.present.sum(others)))
 
 
 def reached(grid: Grid, places: Array, field: IntArray) -> Array:

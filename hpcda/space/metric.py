@@ -220,10 +220,10 @@ class Metric:
                 axis = variable.dims.index(surface.dims[int(np.argmax(values.shape))])
                 line = values.ravel()
                 line = np.unwrap(line, period=360) if surface.sphere else line
-                found.append(_extrapolated(line, places[:, axis]))
+                found.append(extrapolated(line, places[:, axis]))
         level = np.full(len(places), np.nan)
         if vertical:
-            level = _extrapolated(vertical.values, places[:, variable.dims.index(vertical.dim)])
+            level = extrapolated(vertical.values, places[:, variable.dims.index(vertical.dim)])
         return found[0], found[1], level
 
     def _between(self, variable: Variable, elements: IntArray, weights: Array) -> Array:
@@ -284,7 +284,7 @@ def _surfaces(space: Space) -> list[Surface]:
     return list(dict.fromkeys(one.surface for one in space.variables if one.analysed))
 
 
-def _extrapolated(line: Array, positions: Array) -> Array:
+def extrapolated(line: Array, positions: Array) -> Array:
     """A coordinate at fractional indices, which may lie a little beyond its ends."""
     if len(line) == 1:
         return np.full(len(positions), line[0])

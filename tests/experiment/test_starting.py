@@ -12,7 +12,7 @@ from hpcda.cli.main import main
 from hpcda.experiment.assembly import assemble
 from hpcda.experiment.driver import prepare
 from hpcda.experiment.starting import Start
-from hpcda.experiment.twin import network_of, network_size
+from hpcda.experiment.stations import network_of, network_size
 from hpcda.operations.planning import try_model
 from hpcda.parallel.communicator import Communicator
 from hpcda.settings.loading import load

@@ -15,7 +15,7 @@ from hpcda.experiment.driver import prepare
 from hpcda.experiment.session import Progress, Session
 from hpcda.experiment.sources import Files
 from hpcda.experiment.stored import Stored
-from hpcda.experiment.twin import network_of
+from hpcda.experiment.twin import observed_in
 from hpcda.files.states import open_states
 from hpcda.filters.window import Window
 from hpcda.observations.network import Network
@@ -27,7 +27,7 @@ from hpcda.parallel.ensemble import Ensemble
 from hpcda.parallel.failure import guard
 from hpcda.parallel.layout import Layout
 from hpcda.process import one_thread
-from hpcda.settings.loading import Description, load
+from hpcda.settings.loading import Description, blaming, load
 from hpcda.settings.tables import Experiment
 from hpcda.studies.feasibility.forecasts import NoiseEstimate
 from hpcda.studies.feasibility.local import ruler_for
@@ -221,11 +221,9 @@ def _first_observations(system: System, comm: Communicator) -> Observations:
         files = Files(system, comm)
         values, places, field, std = comm.on_root(lambda: _first_used(files, name))
         return system.observations(values, Network(system.dynamics.grid, places, field), std)
-    if options.error_std is None:
-        raise InputError(f"{name}: observations.error_std is missing.")
-    network = network_of(system)
-    count = len(network)
-    return system.observations(np.zeros(count), network, np.full(count, options.error_std))
+    with comm.together(), blaming(name):
+        observations, records = observed_in(system)
+    return observations[records.fate == Fate.USED] if not records.fate.all() else observations
 
 
 def _first_used(files: Files, name: str) -> tuple[Array, Array, Array, Array]:
