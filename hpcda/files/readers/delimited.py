@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from hpcda.errors import InputError
-from hpcda.files.readers import acceptance, numbers
+from hpcda.files.readers import acceptance, extras, numbers
 from hpcda.files.readers.counts import is_dated, unit_of
 from hpcda.files.readers.dates import is_stamp, read_stamps
 from hpcda.files.readers.headers import (
@@ -26,11 +26,13 @@ from hpcda.files.readers.headers import (
 )
 from hpcda.files.readers.levels import LEVEL, level_column
 from hpcda.files.readers.names import label_number
-from hpcda.files.readers.options import FileOptions
+from hpcda.files.readers.options import FileOptions, Request, observed_kinds
 from hpcda.files.readers.overlooked import overlooked
+from hpcda.files.readers.ready_made import hx_columns
 from hpcda.files.readers.rows import rows_of
 from hpcda.files.readers.table import (
     FLAG_OF,
+    HX,
     LABELS,
     SECONDS,
     SELECT,
@@ -58,14 +60,19 @@ _SEPARATOR_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars",
 _TITLE_ZONE = re.compile(r"(?i)\W*time[ _]?zone[\"']?\s*[:=,;\t]\s*[\"']?([^,;\t\"']{1,40})")
 
 
-def read_delimited(path: Path, text: str, options: FileOptions, grid: Grid) -> Table:
-    roles = Roles(options, grid)
+def read_delimited(
+    path: Path, text: str, options: FileOptions, grid: Grid, request: Request
+) -> Table:
+    """The rows of a text table, wherever its header stands and whatever separates its cells."""
+    roles = Roles(options, grid, request.timeless)
     header = find_header(path, text, roles)
     positions = roles.match(header.names, f"{path}, line {header.line}")
     level = level_column(header.names, positions, options, grid)
-    table = read_columns(path, text, header, positions | level, options, level)
+    hx, warnings = hx_columns(path, header.names, positions.values(), options, request)
+    table = read_columns(path, text, header, positions | level | hx, options, level)
     if not len(table):
         return table
+    table.warnings.extend(warnings)
     if level:  # it was read as text, since it may hold words such as "surface"
         table.columns[LEVEL] = convert_labels(table.columns[LEVEL], label_number, float)
     assert table.lines is not None
@@ -76,7 +83,8 @@ def read_delimited(path: Path, text: str, options: FileOptions, grid: Grid) -> T
             table.columns["zone"] = np.full(len(table), found[1].strip(), object)
     cells = zip(header.names, split(top[-1], header.separator), strict=False)
     unread = {name: cell for name, cell in cells if name not in table.names.values()}
-    table.warnings.extend(overlooked(table, unread, titles, options))
+    if not request.timeless:
+        table.warnings.extend(overlooked(table, unread, titles, options))
     return table
 
 
@@ -102,6 +110,12 @@ def read_columns(
             path, header, positions, sample, options, warnings
         )
     words = {*worded, *(role for role in positions if _is_worded(role, positions, sample, options))}
+    names = {role: header.names[at] for role, at in positions.items()}
+    own: dict[str, int] = {}
+    if observed_kinds(options):
+        own = extras.own_roles(header.names, {a for r, a in positions.items() if r.startswith(HX)})
+        unread = {role: at for role, at in own.items() if at not in positions.values()}
+        positions, words = positions | unread, words | unread.keys()
     if found := _tidy_columns(path, text, header, positions, words, sample, options):
         columns, lines, zone = found
         units |= {"time": zone} if zone else {}
@@ -109,13 +123,22 @@ def read_columns(
         check_size(path, text.count("\n") - 1)
         rows = chain(sample, rows)
         columns, lines = _untidy_columns(path, header, positions, words, rows, options)
+    if own:
+        cells = (row[at].strip() for _, row in sample for at in own.values())
+        marks = numbers.marks_shown(["\n".join(cells)])
+        read = {at: columns[role] for role, at in positions.items()}
+        for role, at in own.items():
+            text_only = read[at].dtype == object
+            columns[role] = (
+                extras.inferred(read[at], options.decimal, marks) if text_only else read[at]
+            )
     return Table(
         path,
         columns,
         lambda row: f"{path}, line {lines[row]}",
         units,
         calendar="",
-        names={role: header.names[at] for role, at in positions.items()},
+        names=names,
         convention="TOA5" if is_logger(text[:10]) else convention,
         warnings=warnings,
         lines=lines,
@@ -134,7 +157,7 @@ def read_logger(path: Path) -> tuple[Array, dict[str, Array]]:
     sample = max((split(row, mark) for row in rows for mark in SEPARATORS[:3]), key=len, default=[])
     words = {name for name, cell in zip(names, sample, strict=False) if not numbers.is_number(cell)}
     fields = tuple(name for name in names[1:] if name and name not in words)
-    table = read_delimited(path, text, FileOptions(), Grid((1,), (False,), fields))
+    table = read_delimited(path, text, FileOptions(), Grid((1,), (False,), fields), Request())
     if not len(table):
         return np.zeros(0, "datetime64[us]"), {name: np.zeros(0) for name in fields}
     found = [name for name in fields if WIDE + name in table.columns]
@@ -143,7 +166,9 @@ def read_logger(path: Path) -> tuple[Array, dict[str, Array]]:
 
 
 def _time_role(positions: dict[str, int]) -> str:
-    return "time" if "time" in positions else "year"
+    """The role of the column that tells a row of data from others: without a time, the value."""
+    value = next(role for role in positions if has_values([role]))
+    return next((role for role in ("time", "year") if role in positions), value)
 
 
 def _refuse_rows_above(path: Path, text: str, header: Header, positions: dict[str, int]) -> None:
@@ -195,7 +220,9 @@ def _is_units(row: list[str], positions: dict[str, int]) -> bool:
     cells = {role: row[at].strip() for role, at in positions.items() if role not in LABELS}
     filled = [cell for cell in cells.values() if cell.lower() not in numbers.MISSING]
     time = cells[_time_role(positions)]
-    if _is_time_unit(time):
+    if _is_time_unit(time) or has_values([_time_role(positions)]):
+        if all(cell == "1" for cell in filled):
+            return False
         return not any(numbers.is_number(cell) and cell != "1" for cell in filled)
     timed = re.search(r"\d", re.sub(r"(?i)iso[ -]?8601", "", time))
     return bool(filled) and not timed and not any(map(numbers.is_number, filled))

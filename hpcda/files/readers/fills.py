@@ -3,7 +3,7 @@
 import numpy as np
 
 from hpcda.files.readers.options import USUAL_FILLS, FileOptions
-from hpcda.files.readers.table import TIME_ROLES, Table
+from hpcda.files.readers.table import HX, TIME_ROLES, Table
 from hpcda.types import Array
 
 #: netCDF's default fill value, which survives export to text with any number of digits.
@@ -28,6 +28,7 @@ def without_fills(column: Array, role: str, options: FileOptions) -> Array:
     fills = tuple(options.missing_values)
     if fills == USUAL_FILLS:
         measured = role in ("value", "truth", "error_std", "error_variance")
+        measured = measured or role.startswith(HX)
         fills = _MEASURED if measured else _ANYWHERE
     if role == "time":
         fills = ()

@@ -3,11 +3,13 @@
 from pathlib import Path
 
 from hpcda.errors import InputError
+from hpcda.files.in_memory import InMemory
 from hpcda.files.readers import dart
 from hpcda.files.readers.arrays import read_arrays
 from hpcda.files.readers.datasets import is_dataset
 from hpcda.files.readers.delimited import read_delimited
-from hpcda.files.readers.options import FileOptions
+from hpcda.files.readers.frames import read_frame
+from hpcda.files.readers.options import FileOptions, Request
 from hpcda.files.readers.stations import read_station
 from hpcda.files.readers.table import Table
 from hpcda.numerics.grid import Grid
@@ -15,7 +17,15 @@ from hpcda.observations.records import Clock
 from hpcda.text import read_bytes, read_text
 
 
-def read_table(path: Path, options: FileOptions, grid: Grid, clock: Clock) -> Table:
+def read_table(
+    source: Path | InMemory, options: FileOptions, grid: Grid, clock: Clock, request: Request
+) -> Table:
+    """A file's rows, or those of a DataFrame or a Dataset."""
+    if isinstance(source, InMemory) and source.is_frame:
+        if options.thin > 1:
+            raise InputError(f"{source}: observations.thin needs a gridded field, not a table.")
+        return read_frame(source.path, source.data, options, grid, request)
+    path = source.path if isinstance(source, InMemory) else source
     if is_dataset(path):
         return read_arrays(path, options, grid)
     if dart.BINARY.match(read_bytes(path, 32)):
@@ -29,4 +39,4 @@ def read_table(path: Path, options: FileOptions, grid: Grid, clock: Clock) -> Ta
     if dart.ASCII.match(text):
         return dart.read_dart(path, text, options, grid, clock)
     station = read_station(path, text, options, grid)
-    return read_delimited(path, text, options, grid) if station is None else station
+    return read_delimited(path, text, options, grid, request) if station is None else station

@@ -1,5 +1,7 @@
 """From a file's places to those on a template: east, north and level, in the variable's units."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from hpcda.errors import InputError
@@ -13,7 +15,7 @@ from hpcda.files.readers.levels import (
 )
 from hpcda.files.readers.options import FileOptions
 from hpcda.files.readers.outline import Outline, kind_of_levels
-from hpcda.files.readers.places import fields_of
+from hpcda.files.readers.places import fields_of, without_values
 from hpcda.files.readers.repeats import repeated
 from hpcda.files.readers.table import USUAL_LEVELS, Table, plain, split_unit
 from hpcda.files.readers.units import column_conversion
@@ -24,21 +26,26 @@ from hpcda.types import Array, IntArray
 from hpcda.units import measures, spelled
 
 
-def locate_on_template(table: Table, options: FileOptions, grid: Outline) -> tuple[Array, IntArray]:
+def locate_on_template(
+    table: Table, options: FileOptions, grid: Outline, loose: Array
+) -> tuple[Array, IntArray]:
     """Each row's place `(rows, 3)` and variable. A place is NaN if missing, inf if off the grid.
 
-    The level is 0 for a variable that has none.
+    The level is 0 for a variable that has none. The `loose` rows, which have an H of their own,
+    are left without a place, and their variable is -1 if they name none.
     """
-    field, valued = _variables(table, options, grid), np.isfinite(table.columns["value"])
+    field = _variables(table, options, grid, loose)
+    table = without_values(table, loose)
+    valued = np.isfinite(table.columns["value"])
     place = np.full((len(table), 3), np.nan)
     for number in np.unique(field[valued]):
-        variable, rows = grid.space.variables[number], np.flatnonzero(field == number)
+        variable, rows = grid.space.variables[number], np.flatnonzero((field == number) & ~loose)
         if dim := unplaced_dimension(variable):
             raise InputError(
                 f"{table.path}: '{variable.name}' cannot be observed, since no place or level "
                 f"tells its cells along '{dim}' apart. observations.kinds lists those to read."
             )
-        place[rows, 0], place[rows, 1] = _horizontal(table, variable, rows)
+        place[rows, 0], place[rows, 1] = horizontal(table, variable, rows)
         place[rows, 2] = _levels(table, variable, rows, grid) if variable.vertical else 0
         if grid.verticals and not variable.vertical:
             _warn_of_profiles(table, variable, rows[valued[rows]], place, grid)
@@ -47,16 +54,17 @@ def locate_on_template(table: Table, options: FileOptions, grid: Outline) -> tup
     return place, field
 
 
-def _variables(table: Table, options: FileOptions, grid: Outline) -> IntArray:
+def _variables(table: Table, options: FileOptions, grid: Outline, loose: Array) -> IntArray:
     """Each row's variable. If there is only one, kinds need not be named after it."""
     if len(grid.fields) == 1 and "field" not in table.columns and not options.fields:
         kinds = set(map(plain, set(table.columns.get("kind", ()))))
         if plain(grid.fields[0]) not in kinds:
             return np.zeros(len(table), np.int64)
-    return fields_of(table, options, grid, indexed=False)
+    return fields_of(table, options, grid, False, loose)
 
 
-def _horizontal(table: Table, variable: Variable, rows: IntArray) -> tuple[Array, Array]:
+def horizontal(table: Table, variable: Variable, rows: IntArray) -> tuple[Array, Array]:
+    """East and north of some rows, as the variable's surface counts them."""
     surface, columns = variable.surface, table.columns
     if surface.east is None or surface.north is None:
         if surface.size > 1:
@@ -97,15 +105,32 @@ def _in_plane(table: Table, role: str, given: Array, metres: float | None) -> Ar
     )
 
 
+def levels_if_any(table: Table, variable: Variable, rows: IntArray, grid: Outline) -> Array:
+    """The levels of rows that need none: NaN where they have none on the variable's coordinate."""
+    if not (variable.vertical and (LEVEL_KIND in table.columns or _roles(table, variable, grid))):
+        return np.full(len(rows), np.nan)
+    if LEVEL_KIND in table.columns:  # a level of another kind does not put these off the grid
+        table = replace(table, warnings=[])
+    level = _levels(table, variable, rows, grid)
+    return np.where(np.isfinite(level), level, np.nan)
+
+
+def _roles(table: Table, variable: Variable, grid: Outline) -> list[str]:
+    """The table's columns that give levels of this variable, the best first."""
+    vertical, meaning = variable.vertical, kind_of_levels(variable)
+    assert vertical
+    alike = [name for name, other in grid.verticals.items() if other == meaning]
+    roles = dict.fromkeys([vertical.name, *USUAL_LEVELS[meaning], *alike])
+    return [role for role in roles if role in table.columns]
+
+
 def _levels(table: Table, variable: Variable, rows: IntArray, grid: Outline) -> Array:
     """From the column of the variable's own coordinate, or else from one of the same meaning."""
-    vertical, meaning = variable.vertical, kind_of_levels(variable)
+    vertical = variable.vertical
     assert vertical
     if LEVEL_KIND in table.columns:
         return _own_levels(table, variable, rows, grid)
-    alike = [name for name, other in grid.verticals.items() if other == meaning]
-    roles = dict.fromkeys([vertical.name, *USUAL_LEVELS[meaning], *alike])
-    given = [role for role in roles if role in table.columns]
+    given = _roles(table, variable, grid)
     if not given and len(vertical.values) > 1:
         raise InputError(
             f"{table.path}: '{variable.name}' has levels, and nothing is named '{vertical.name}'. "

@@ -73,7 +73,7 @@ def find_header(path: Path, text: str, roles: Roles) -> Header:
                 continue
             names = split(uncommented(line), separator)
             found = roles.candidates(names)
-            complete = has_time(found) and has_values(found)
+            complete = (roles.timeless or has_time(found)) and has_values(found)
             rank = (complete, len(found), not is_comment(line), separator != " ")
             brevity = -len(names) if found else len(names)
             if best_rank is None or (*rank, brevity) > best_rank:

@@ -18,6 +18,8 @@ from hpcda.files.readers.table import (
     plain,
     split_unit,
 )
+from hpcda.numerics.grid import Grid
+from hpcda.space.rectangle import UNNAMED
 from hpcda.types import Array
 
 _MOST_OFFERED = 2000  # distinct values among which the nearest is sought
@@ -32,10 +34,13 @@ class Offers:
     labels: set[str] = field(default_factory=set)
     #: For each key of `select`: None once a row has matched, else the values that there are.
     values: dict[str, set[str] | None] = field(default_factory=dict)
+    #: The state's variables that some row observes. A table of `by_kind` may name one.
+    variables: set[str] = field(default_factory=set)
 
     def add(self, other: "Offers") -> None:
         self.rows += other.rows
         self.labels |= other.labels
+        self.variables |= other.variables
         for name, values in other.values.items():
             known = self.values.get(name, set())
             self.values[name] = None if known is None or values is None else known | values
@@ -79,7 +84,7 @@ def named(table: Table, names: Iterable[str], options: FileOptions) -> Array:
     wanted = set(map(plain, names))
 
     def listed(label: str) -> bool:
-        return not wanted.isdisjoint(map(plain, _aliases(label, table, options)))
+        return not wanted.isdisjoint(map(plain, aliases(label, table, options)))
 
     return np.any([convert_labels(column, listed, bool) for column in labels], axis=0)
 
@@ -87,9 +92,9 @@ def named(table: Table, names: Iterable[str], options: FileOptions) -> Array:
 def selected(table: Table, options: FileOptions) -> tuple[Table, Offers]:
     """The rows that `kinds` and `select` keep, and what the whole table had to offer."""
     offers = Offers(len(table))
-    if options.kinds or options.evaluate_only or options.fields:
+    if options.kinds or options.evaluate_only or options.fields or options.by_kind:
         for label in {*table.columns.get("kind", ()), *table.columns.get("field", ())} - {""}:
-            offers.labels.update(_aliases(label, table, options))
+            offers.labels.update(aliases(label, table, options))
     keep = named(table, options.kinds, options) if options.kinds else np.ones(len(table), bool)
     for name, wanted in options.select.items():
         if SELECT + name not in table.columns:
@@ -108,13 +113,16 @@ def unmatched(offers: Offers, options: FileOptions, complete: bool) -> list[str]
     """
     warnings = []
     listed = {"evaluate_only": options.evaluate_only, "kinds": options.kinds}
-    listed["fields"] = tuple(options.fields)
+    listed |= {"fields": tuple(options.fields), "by_kind": tuple(options.by_kind)}
     present = set(map(plain, offers.labels))
     for key, names in listed.items():
         spare = present - set(map(plain, names))
-        for name in (name for name in names if plain(name) not in present):
+        found = present | (set(map(plain, offers.variables)) if key == "by_kind" else set())
+        for name in (name for name in names if plain(name) not in found):
             message = f"observations.{key}: nothing in the files is named {name!r}."
-            message += _nearest(name, offers.labels)
+            message += _nearest(
+                name, offers.labels | (offers.variables if key == "by_kind" else set())
+            )
             slip = any(_is_slip(plain(name), label) for label in spare)
             if (key == "evaluate_only" and (complete or slip)) or (complete and slip):
                 raise InputError(message)
@@ -130,14 +138,20 @@ def unmatched(offers: Offers, options: FileOptions, complete: bool) -> list[str]
     return warnings
 
 
-def _aliases(label: str, table: Table, options: FileOptions) -> set[str]:
+def variable_names(grid: Grid) -> tuple[str, ...]:
+    """The names of a state's variables, as `[variables]` has them."""
+    return tuple(grid.fields) or (UNNAMED,)
+
+
+def aliases(label: str, table: Table, options: FileOptions, renamed: bool = True) -> set[str]:
     """A kind or field, the heading of its column if it has one, and the field that it becomes."""
     heading = table.names.get(WIDE + label, label)
     own = {label, heading, split_unit(heading)[0].rpartition("/")[2].strip()} - {""}
     keys = set(map(plain, own))
     if WIDE + label in table.units and WIDE + label not in table.names:
         own.update(name for name, target in options.fields.items() if target == label)
-    return own | {target for name, target in options.fields.items() if plain(name) in keys}
+    targets = {target for name, target in options.fields.items() if plain(name) in keys}
+    return own | targets if renamed else own
 
 
 def _distinct(column: Array) -> set[str]:

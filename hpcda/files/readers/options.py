@@ -63,3 +63,27 @@ class FileOptions:
     by_kind: dict[str, KindOptions] = field(default_factory=dict)
     #: Whether H(x) is taken from a file that has it. Left out, only `hpcda analyse` does so.
     ready_made: bool | None = None
+
+
+@dataclass(frozen=True)
+class Request:
+    """What one reading wants of each file, beyond the usual columns."""
+
+    #: Whether all rows count as of step 0, so that none needs a time.
+    timeless: bool = False
+    #: Whether H(x) is read where a file has it, and for how many members it must then be.
+    ready_made: bool = False
+    members: int | None = None
+    #: Whether the file's other columns are read too, for a user's `observe`.
+    all_columns: bool = False
+
+    @classmethod
+    def of(cls, options: FileOptions, members: int | None, timeless: bool) -> "Request":
+        """Unless the settings say, H(x) is read if the number of `members` is given."""
+        ready_made = members is not None if options.ready_made is None else options.ready_made
+        return cls(timeless, ready_made, members, bool(observed_kinds(options)))
+
+
+def observed_kinds(options: FileOptions) -> list[str]:
+    """The names of the tables in `by_kind` that have an `observe`."""
+    return [name for name, own in options.by_kind.items() if own.observe is not None]

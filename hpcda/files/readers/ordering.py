@@ -4,8 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcda.observations.records import Fate, Records
+from hpcda.observations.records import COLUMN, KIND, KIND_NAME, READY_MADE, Fate, Records
 from hpcda.types import Array, IntArray
+
+#: A key of `Records.details` until rows are ordered: what tells times apart, if all steps are 0.
+MOMENT = "moment"
 
 
 def rounded(fractional: Array) -> tuple[Array, Array]:
@@ -17,17 +20,25 @@ def rounded(fractional: Array) -> tuple[Array, Array]:
     return moment, step
 
 
-def ordered(rows: Records, drop_duplicates: bool) -> tuple[Records, IntArray]:
+def ordered(
+    rows: Records, drop_duplicates: bool, observed: Array | None = None
+) -> tuple[Records, IntArray]:
     """Rows with fractional steps, rounded and sorted by content; and where each one was.
 
-    Of rows that repeat each other, all but the first are marked as duplicates.
+    Of rows that repeat each other, all but the first are marked as duplicates. The
+    `observed` rows are those whose further columns a user's `observe` sees.
     """
     moment, step = rounded(rows.step)
-    place = rows.place
+    details = dict(rows.details)
+    moment = details.pop(MOMENT, moment)
+    rows, place = replace(rows, details=details), rows.place
     if np.isnan(place[:, -1]).any():  # the level of a variable that has none
         place = np.nan_to_num(place)
     identity = [step, rows.field, *place.T, moment, rows.value]
-    order = sort_order([*identity, rows.fate, rows.error_std, rows.truth])
+    leading = len(identity)
+    telling, others = _further_keys(rows, observed)
+    identity += telling
+    order = sort_order([*identity, rows.fate, rows.error_std, rows.truth, *others], leading)
     columns = replace(rows, step=step.astype(np.int64)).columns()
     rows = Records.of({name: column.take(order, axis=0) for name, column in columns.items()})
     if drop_duplicates:
@@ -39,11 +50,32 @@ def ordered(rows: Records, drop_duplicates: bool) -> tuple[Records, IntArray]:
     return rows, order
 
 
-def sort_order(keys: list[Array]) -> IntArray:
+def _further_keys(rows: Records, observed: Array | None) -> tuple[list[Array], list[Array]]:
+    """From the `details`: the keys that make rows different observations, and the other keys."""
+
+    def comparable(column: Array) -> Array:  # by its bits, NaN equals itself
+        return column.view(np.int64) if column.dtype.kind in "fM" else column
+
+    details, telling = rows.details, []
+    others = [comparable(details[name]) for name in sorted(details) if name != READY_MADE]
+    if KIND in details or READY_MADE in details:
+        telling += [details[name] for name in (KIND, KIND_NAME) if name in details]
+        telling.append(np.isnan(rows.place).any(axis=1))
+    if READY_MADE in details:
+        telling += list(comparable(details[READY_MADE]).T)
+    for name in sorted(details):
+        if name.startswith(COLUMN) and observed is not None:
+            telling.append(column := comparable(details[name]).copy())
+            column[~observed] = np.zeros((), column.dtype)
+    return telling, others
+
+
+def sort_order(keys: list[Array], leading: int | None = None) -> IntArray:
     """What `np.lexsort(keys[::-1])` gives, several times sooner: after one rough sort, it sorts by
-    one key after another only those rows that are still tied."""
+    one key after another only those rows that are still tied. Only the `leading` keys, or else all,
+    need be numbers."""
     count = len(keys[0])
-    order, rough = _roughly_sorted(keys)
+    order, rough = _roughly_sorted(keys[:leading])
     slots, group, groups = _ties(np.arange(count), rough)  # the places in `order` that are tied
     for key in keys:
         values = key[order[slots]]

@@ -31,8 +31,11 @@ def place_roles(grid: Grid) -> set[str]:
     return {"index", "lon", "lat", *point_roles(grid), *map(axis_role, grid.coordinates)}
 
 
-def locate(table: Table, options: FileOptions, grid: Grid) -> tuple[Array, IntArray]:
-    """Each row's place `(rows, axes)` and field. A place is NaN if missing, inf if off the grid."""
+def locate(table: Table, options: FileOptions, grid: Grid, loose: Array) -> tuple[Array, IntArray]:
+    """Each row's place `(rows, axes)` and field. A place is NaN if missing, inf if off the grid.
+
+    A `loose` row has an H of its own, and the field -1 if it names none.
+    """
     columns = table.columns
     ways: dict[tuple[str, ...], Array] = {}
     if "index" in columns:
@@ -62,8 +65,8 @@ def locate(table: Table, options: FileOptions, grid: Grid) -> tuple[Array, IntAr
     place = _agreed(table, ways, grid) if ways else np.zeros((len(table), len(grid.shape)))
     if ELSEWHERE in columns:
         place[columns[ELSEWHERE]] = np.inf
-    field = fields_of(table, options, grid, ("index",) in ways)
-    refuse_soundings(table, place, field, options, grid)
+    field = fields_of(table, options, grid, ("index",) in ways, loose)
+    refuse_soundings(without_values(table, loose), place, field, options, grid)
     return place, field
 
 
@@ -146,15 +149,28 @@ def _interpolate(given: Array, points: Array, periodic: bool, longitude: bool) -
     return np.interp(given, knots, np.arange(-1.0, len(points) + 1), left=np.inf, right=np.inf)
 
 
-def fields_of(table: Table, options: FileOptions, grid: Grid, indexed: bool) -> IntArray:
-    """The number of each row's field. If the rows are `indexed`, their index may tell it."""
+def without_values(table: Table, rows: Array) -> Table:
+    """The table as if some rows' values were missing, for a check that does not apply to them."""
+    if not rows.any():
+        return table
+    return table.having(table.columns | {"value": np.where(rows, np.nan, table.columns["value"])})
+
+
+def fields_of(
+    table: Table, options: FileOptions, grid: Grid, indexed: bool, loose: Array
+) -> IntArray:
+    """The number of each row's field. If the rows are `indexed`, their index may tell it.
+
+    It is -1 for a `loose` row that names none.
+    """
     columns = table.columns
     field = np.zeros(len(table), np.int64)
     if indexed:
         inside = (columns["index"] >= 0) & (columns["index"] < grid.state_size)
         field = np.where(inside, columns["index"], 0).astype(np.int64) // grid.points
     if not grid.fields:
-        names = sorted({plain(name) for name in set(columns.get("field", ()))} - {""})
+        given = columns["field"][~loose] if "field" in columns else ()
+        names = sorted({plain(name) for name in set(given)} - {""})
         if len(names) > 1 and not (options.kinds or indexed):
             raise InputError(
                 f"{table.path}: the model has one field, and the file has {', '.join(names[:20])}. "
@@ -164,6 +180,8 @@ def fields_of(table: Table, options: FileOptions, grid: Grid, indexed: bool) -> 
     labels = columns.get("field", None if indexed else columns.get("kind"))
     if labels is None:
         if len(grid.fields) > 1 and not indexed:
+            if loose.any() and (loose | np.isnan(columns["value"])).all():
+                return np.where(loose, -1, field)
             raise InputError(
                 f"{table.path}: the model has the fields {', '.join(grid.fields)}. Add a column "
                 "named field, or give each field a column of its own in place of value."
@@ -180,8 +198,11 @@ def fields_of(table: Table, options: FileOptions, grid: Grid, indexed: bool) -> 
 
     named = convert_labels(labels, find, np.int64)
     blank = labels == ""
+    nameless = loose & (named < 0)
+    if indexed:
+        blank, nameless = blank | nameless, nameless & np.isnan(columns["index"])
     table.refuse(
-        (named < 0) & ~(blank & (indexed | np.isnan(columns["value"]))),
+        (named < 0) & ~nameless & ~(blank & (indexed | np.isnan(columns["value"]))),
         lambda row: (
             f"the model has no field {labels[row][:40]!r}. {suggest(labels[row], grid.fields)} "
             "observations.fields renames one, and observations.kinds lists those to read."
@@ -191,4 +212,4 @@ def fields_of(table: Table, options: FileOptions, grid: Grid, indexed: bool) -> 
         ~blank & (field > 0) & (named != field),
         lambda row: f"the index {columns['index'][row]:g} is not in the field {labels[row]!r}.",
     )
-    return np.where(blank, field, named)
+    return np.where(nameless, -1, np.where(blank, field, named))

@@ -6,14 +6,18 @@ from functools import reduce
 import numpy as np
 
 from hpcda.errors import InputError
+from hpcda.files.readers import extras, kinds
 from hpcda.files.readers.acceptance import UNFLAGGED, flagged
+from hpcda.files.readers.anchors import anchored
 from hpcda.files.readers.fills import warn_of_doubtful_fills, without_fills
 from hpcda.files.readers.geography import locate_on_template
-from hpcda.files.readers.names import equals, named
+from hpcda.files.readers.names import equals, named, variable_names
 from hpcda.files.readers.numbers import MISSING
-from hpcda.files.readers.options import FileOptions
+from hpcda.files.readers.options import FileOptions, Request
+from hpcda.files.readers.ordering import MOMENT
 from hpcda.files.readers.outline import Outline, outline
-from hpcda.files.readers.places import locate
+from hpcda.files.readers.places import locate, place_roles
+from hpcda.files.readers.ready_made import has_predictions, hx_roles, predictions
 from hpcda.files.readers.steps import fractional_steps
 from hpcda.files.readers.table import (
     FLAG_OF,
@@ -25,10 +29,10 @@ from hpcda.files.readers.table import (
 )
 from hpcda.files.readers.units import in_model_units
 from hpcda.numerics.grid import Grid
-from hpcda.observations.records import Clock, Fate, Records
+from hpcda.observations.records import COLUMN, KIND, KIND_NAME, READY_MADE, Clock, Fate, Records
 from hpcda.space.interpolation import reached
 from hpcda.space.state import Space
-from hpcda.types import Array
+from hpcda.types import Array, IntArray
 
 __all__ = ["equals", "lengthened", "screen"]
 
@@ -37,37 +41,73 @@ _ANSWERS = dict.fromkeys(("1", "1.0", "true", "t", "yes", "y"), 1) | dict.fromke
 )
 
 
-def screen(table: Table, options: FileOptions, space: Grid, clock: Clock) -> Records:
-    """A long table's rows, in their order, with their fates. Steps are left fractional."""
+def screen(
+    table: Table, options: FileOptions, space: Grid, clock: Clock, request: Request
+) -> tuple[Records, set[str]]:
+    """A long table's rows, in their order, with their fates; and the variables that they name.
+
+    Steps are left fractional.
+    """
     table, grid = _masked(table, options), outline(space)
+    details = extras.for_observe(table, place_roles(grid), options) if request.all_columns else {}
     rejected = flagged(table, options)
     warn_of_doubtful_fills(table, ~rejected, options)
-    table = in_model_units(table, options, grid)
+    kind, of_variable = kinds.by_label(table, options), kinds.by_variable(options, grid)
+    if len(of_variable) == 2:  # there is one variable, which no row need name
+        kind = np.where(kind, kind, of_variable[0])
+    loose = kinds.observed(kind, options) | has_predictions(table)
+    table = in_model_units(table, options, grid, loose)
     columns = table.columns
-    step = fractional_steps(table, options, clock)
-    if isinstance(grid, Outline):
-        place, field = locate_on_template(table, options, grid)
-    else:
-        place, field = locate(table, options, grid)
-    reach = reduce(np.maximum, place.T)  # NaN if a place is missing, and inf if off the grid
-    placed, unplaced = np.isfinite(reach), np.isnan(reach)
-    if isinstance(space, Space) and space.packed:
-        placed[placed] = reached(space, place[placed], field[placed])
+    step = np.zeros(len(table)) if request.timeless else fractional_steps(table, options, clock)
+    place, named, field, placed, unplaced = _places(table, options, space, loose)
+    if options.by_kind:
+        details[KIND] = kind = np.where(kind, kind, of_variable[named])
+    if (names := kinds.names_of(table, grid)) is not None:
+        details[KIND_NAME] = names
+    if request.timeless:
+        details[MOMENT] = columns["time"]
     with np.errstate(over="ignore"):
         value = columns["value"] * options.scale
         truth = columns.get("truth", np.full(len(table), np.nan)) * options.scale
         complete = np.isfinite(value) & np.isfinite(step) & ~unplaced
-        error_std, absent = _errors(table, options, complete & placed & ~rejected)
+        if hx_roles(table):
+            details[READY_MADE], partly = predictions(table, options.scale)
+            complete &= ~partly
+        error_std, absent = _errors(table, options, kind, complete & placed & ~rejected)
 
     fate = np.full(len(table), Fate.USED, np.int8)
     fate[_evaluated(table, options)] = Fate.EVALUATED
     fate[~placed] = Fate.OFF_GRID
     fate[rejected] = Fate.FLAGGED
     fate[~complete | absent] = Fate.MISSING
+    place[~placed] = 0
+    numbers = _tidy(value), _tidy(error_std), _tidy(truth), place + 0.0
+    seen = np.unique(named[named >= 0]) if options.by_kind else ()
+    return Records(step, *numbers, field, fate, details), {variable_names(grid)[n] for n in seen}
+
+
+def _places(
+    table: Table, options: FileOptions, space: Grid, loose: Array
+) -> tuple[Array, IntArray, IntArray, Array, Array]:
+    """Each row's place, the variable that it names or -1, and the one that it is tied to; whether
+    it lies on the grid; and whether its place is missing."""
+    grid = outline(space)
+    if isinstance(grid, Outline):
+        place, named = locate_on_template(table, options, grid, loose)
+    else:
+        place, named = locate(table, options, grid, loose)
+    reach = reduce(np.maximum, place.T)  # NaN if a place is missing, and inf if off the grid
+    placed, unplaced, field = np.isfinite(reach) & ~loose, np.isnan(reach), np.maximum(named, 0)
+    if isinstance(space, Space) and space.packed:
+        placed[placed] = reached(space, place[placed], field[placed])
     if isinstance(grid, Outline):
         place[np.array([one.vertical is None for one in grid.space.variables])[field], 2] = np.nan
-    place[~placed] = 0
-    return Records(step, _tidy(value), _tidy(error_std), _tidy(truth), place + 0.0, field, fate)
+    if (rows := np.flatnonzero(loose)).size:
+        found = anchored(table, rows, named[rows], place[rows], space, grid)
+        place[rows], field[rows], placed[rows] = found
+        if isinstance(grid, Outline):
+            unplaced[rows] = np.isnan(place[rows, :2]).any(axis=1)
+    return place, named, field, placed, unplaced
 
 
 def lengthened(table: Table) -> Table:
@@ -96,22 +136,35 @@ def _tidy(values: Array) -> Array:
 def _masked(table: Table, options: FileOptions) -> Table:
     columns = dict(table.columns)
     for role, column in columns.items():
-        if role not in (*LABELS, "flag") and column.dtype.kind == "f":
+        if (
+            role not in (*LABELS, "flag")
+            and column.dtype.kind == "f"
+            and not role.startswith(COLUMN)
+        ):
             columns[role] = without_fills(column, role, options)
     return replace(table, columns=columns)
 
 
-def _errors(table: Table, options: FileOptions, usable: Array) -> tuple[Array, Array]:
+def _errors(table: Table, options: FileOptions, kind: Array, usable: Array) -> tuple[Array, Array]:
     """Each row's standard deviation, and where it has none. Only a `usable` row's must be sound."""
     role = next((role for role in ("error_std", "error_variance") if role in table.columns), None)
+    stated = kinds.stated_errors(kind, options)
     if role is None:
-        if options.error_std is None:
+        if options.error_std is None and not options.by_kind:
             raise InputError(
                 f"{table.path}: the observations have no error. Add a column named error_std, "
                 "or set error_std under [observations]."
             )
-        return np.full(len(table), float(options.error_std)), np.zeros(len(table), bool)
+        table.refuse(
+            np.isnan(stated) & usable,
+            lambda _: (
+                "this observation has no error. Add a column named error_std, or set error_std "
+                "for its kind in observations.by_kind, or for all under [observations]."
+            ),
+        )
+        return stated, np.zeros(len(table), bool)
     given = table.columns[role]
+    kinds.warn_of_idle_errors(table, kind, given > 0, usable, options)
     table.refuse(
         (given <= 0) & usable, lambda row: f"{role} is {given[row]:g}, and must be above zero."
     )
@@ -121,7 +174,7 @@ def _errors(table: Table, options: FileOptions, usable: Array) -> tuple[Array, A
         usable & np.isfinite(error_std) & ((error_std < 1e-150) | (error_std > 1e150)),
         lambda row: f"{role} is {given[row]:g}: errors must lie between 1e-150 and 1e150.",
     )
-    error_std = np.where(np.isnan(error_std), options.error_std or np.nan, error_std)
+    error_std = np.where(np.isnan(error_std), stated, error_std)
     return error_std, ~np.isfinite(error_std) & ~(given <= 0)
 
 

@@ -4,21 +4,25 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from hpcda.files.readers import steps
+from hpcda.files.in_memory import InMemory, held
+from hpcda.files.readers import extras, kinds, steps
 from hpcda.files.readers.formats import read_table
-from hpcda.files.readers.names import Offers, selected, unmatched
-from hpcda.files.readers.options import FileOptions
+from hpcda.files.readers.names import Offers, selected, unmatched, variable_names
+from hpcda.files.readers.options import FileOptions, Request
 from hpcda.files.readers.ordering import ordered
 from hpcda.files.readers.outline import Outline, outline
 from hpcda.files.readers.quality import lengthened, screen
+from hpcda.files.readers.ready_made import check_members
 from hpcda.files.readers.repeats import on_one_meridian
 from hpcda.files.readers.table import Table, check_size
+from hpcda.files.readers.timeless import ANY_CLOCK, with_moments
 from hpcda.files.readers.times import with_one_time
 from hpcda.numerics.grid import Grid
-from hpcda.observations.records import Clock, Fate, Origins, Records
+from hpcda.observations.records import KIND, Clock, Fate, Origins, Records
 from hpcda.types import Array, IntArray
 
 #: The role of the column that holds each row's line, or else its number from 1.
@@ -99,28 +103,49 @@ class _Parsed:
 
 
 def read_files(
-    paths: Sequence[Path], options: FileOptions, grid: Grid, clock: Clock, at_first: bool = False
+    sources: Sequence[Any],
+    options: FileOptions,
+    grid: Grid,
+    clock: Clock,
+    at_first: bool = False,
+    *,
+    members: int | None = None,
+    timeless: bool = False,
 ) -> Reading:
-    """All the observations of a run. The reading's clock has the files' calendar, and with
-    `at_first` it starts at their first time."""
+    """All the observations of a run, from paths, pandas DataFrames and xarray Datasets.
+
+    The reading's clock has the files' calendar, and with `at_first` it starts at their first time.
+    Ready-made H(x) is read for so many `members`, unless `options.ready_made` is false. If
+    `timeless`, every row is of step 0, whatever its time.
+    """
+    request, at_first = Request.of(options, members, timeless), at_first and not timeless
     parsed, rows = [], 0
-    for path in paths:
-        parsed.append(_parse(path, options, grid, clock, at_first))
+    for number, given in enumerate(sources, 1):
+        source = held(given, number if len(sources) > 1 else None)
+        source = source if isinstance(source, InMemory) else Path(source)
+        parsed.append(_parse(source, options, grid, clock, request, at_first))
         rows += len(parsed[-1].table)
-        check_size(path, rows)
+        check_size(parsed[-1].table.path, rows)
     clock = steps.with_calendar(clock, [file.table for file in parsed if len(file.table)], options)
     if at_first:
         clock = steps.from_first(clock, [file.times for file in parsed if file.times], options)
-    mismatches = name_warnings([file.offers for file in parsed], options, complete=True)
+    offers = [file.offers for file in parsed]
+    # A slip in a name explains more than what it leads to, such as a kind without an error.
+    variables = Offers(variables=set(variable_names(outline(grid))))
+    name_warnings([*offers, variables], options, complete=True)
     parsed.reverse()  # each table is let go as soon as it is screened
-    parts = [_screened(parsed.pop(), options, grid, clock) for _ in paths]
+    parts = [_screened(parsed.pop(), options, grid, clock, request) for _ in sources]
+    mismatches = name_warnings(offers, options, complete=True)
     reading = merge(parts, options, grid, clock)
     return replace(reading, warnings=(*mismatches, *reading.warnings))
 
 
-def read_part(path: Path, options: FileOptions, grid: Grid, clock: Clock) -> Part:
-    """One file, on a clock that is settled already."""
-    return _screened(_parse(path, options, grid, clock, False), options, grid, clock)
+def read_part(
+    path: Path, options: FileOptions, grid: Grid, clock: Clock, *, members: int | None = None
+) -> Part:
+    """One file, on a clock that is settled already. `members` is as for `read_files`."""
+    request = Request.of(options, members, timeless=False)
+    return _screened(_parse(path, options, grid, clock, request), options, grid, clock, request)
 
 
 def name_warnings(offers: Sequence[Offers], options: FileOptions, complete: bool) -> list[str]:
@@ -137,11 +162,11 @@ def merge(parts: Sequence[Part], options: FileOptions, grid: Grid, clock: Clock)
     lengths = [len(part.rows) for part in parts]
     if parts:
         check_size(parts[-1].understood.path, sum(lengths))
-    pieces = [empty, *(part.rows for part in parts)]
-    joined = {name: np.concatenate([vars(p)[name] for p in pieces]) for name in empty.columns()}
-    rows = parts[0].rows if len(parts) == 1 else Records.of(joined)
+    rows = parts[0].rows if len(parts) == 1 else _joined([empty, *(part.rows for part in parts)])
+    rows = replace(rows, details=dict(sorted(rows.details.items())))
     drop = options.duplicates == "drop"
-    records, order = ordered(on_one_meridian(rows, outline(grid)) if drop else rows, drop)
+    observed = kinds.observed(rows.details[KIND], options) if KIND in rows.details else None
+    records, order = ordered(on_one_meridian(rows, outline(grid)) if drop else rows, drop, observed)
     origins = Origins(
         tuple(f"{part.understood.path}, {'value' if part.namer else 'line'}" for part in parts),
         np.repeat(np.arange(len(parts)), lengths)[order],
@@ -159,23 +184,51 @@ def merge(parts: Sequence[Part], options: FileOptions, grid: Grid, clock: Clock)
     return Reading(records, origins, offsets, clock, files, _warnings(parts))
 
 
-def _parse(path: Path, options: FileOptions, grid: Grid, clock: Clock, at_first: bool) -> _Parsed:
-    table = read_table(path, options, outline(grid), clock)
+def _joined(pieces: Sequence[Records]) -> Records:
+    """The rows of all, which are blank in the `details` that only others have."""
+    columns = {
+        name: np.concatenate([vars(p)[name] for p in pieces]) for name in pieces[0].columns()
+    }
+    lengths = [len(piece) for piece in pieces]
+    for name in {name for piece in pieces for name in piece.details}:
+        columns[name] = extras.joined([piece.details.get(name) for piece in pieces], lengths)
+    return Records.of(columns)
+
+
+def _parse(
+    source: Path | InMemory,
+    options: FileOptions,
+    grid: Grid,
+    clock: Clock,
+    request: Request,
+    at_first: bool = False,
+) -> _Parsed:
+    clock = ANY_CLOCK if request.timeless else clock
+    table = read_table(source, options, outline(grid), clock, request)
     if not len(table):
         return _Parsed(table, None, None, {}, Offers())
     namer, units = table.where if table.lines is None else None, table.units
-    table = with_one_time(table, options, clock, at_first)
+    check_members(table, options, request)
+    if request.timeless:
+        table = with_moments(table, options, request)
+    else:
+        table = with_one_time(table, options, clock, at_first)
+        table = extras.with_dates(table) if request.all_columns else table
     times = replace(table, columns={"time": table.columns["time"]}) if at_first else None
     table.columns[_NUMBER] = np.arange(1, len(table) + 1) if table.lines is None else table.lines
     table, offers = selected(lengthened(table), options)
     return _Parsed(table, times, namer, units, offers)
 
 
-def _screened(file: _Parsed, options: FileOptions, grid: Grid, clock: Clock) -> Part:
+def _screened(
+    file: _Parsed, options: FileOptions, grid: Grid, clock: Clock, request: Request
+) -> Part:
     table = file.table
     columns = {role: (name, file.units.get(role, "")) for role, name in table.names.items()}
     understood = Understood(table.path, table.convention, columns)
-    rows = screen(table, options, grid, clock) if len(table) else _no_rows(grid)
+    rows = _no_rows(grid)
+    if len(table):
+        rows, file.offers.variables = screen(table, options, grid, clock, request)
     known = rows.step[np.isfinite(rows.step)]
     if len(known):
         understood = replace(understood, span=(float(known.min()), float(known.max())))

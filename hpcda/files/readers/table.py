@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from hpcda.errors import InputError, suggest
-from hpcda.files.readers.options import FileOptions
+from hpcda.files.readers.options import FileOptions, observed_kinds
 from hpcda.files.readers.outline import Outline
 from hpcda.numerics.axes import VERTICAL, names_for, vertical_axis
 from hpcda.numerics.grid import Grid
@@ -32,6 +32,8 @@ WIDE = "value of "
 FLAG_OF = "flag of "
 #: The role of a column that `select` tests is this plus its name.
 SELECT = "select by "
+#: The role of one member's ready-made H(x) is this plus the member's number, from 0.
+HX = "hx of member "
 
 #: For each meaning of a template's vertical coordinate, the roles that may stand in for it.
 USUAL_LEVELS = {"length": ("depth", "height")} | {meaning: (meaning,) for meaning in VERTICAL}
@@ -140,6 +142,9 @@ class Table:
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
 
+    def having(self, columns: dict[str, Array]) -> "Table":
+        return replace(self, columns=columns)
+
     def take(self, rows: Array) -> "Table":
         columns = {role: column[rows] for role, column in self.columns.items()}
         where = self.where  # so that the new table does not keep this one's columns alive
@@ -189,7 +194,8 @@ def check_size(path: Path, rows: int) -> None:
 class Roles:
     """Finds the name in a file that plays each role."""
 
-    def __init__(self, options: FileOptions, grid: Grid) -> None:
+    def __init__(self, options: FileOptions, grid: Grid, timeless: bool = False) -> None:
+        self.timeless = timeless
         self.usual: dict[str, tuple[str, ...]] = _SPELLINGS | _PARTS
         for axis in grid.coordinates:
             self.usual.setdefault(axis_role(axis), (axis,))
@@ -211,6 +217,8 @@ class Roles:
         self.wide: dict[str, tuple[str, ...]] = {name: (name,) for name in grid.fields}
         for target in options.fields.values():
             self.wide[target] = tuple(name for name, to in options.fields.items() if to == target)
+        taken = {*known, *map(plain, self.wide)}
+        self.wide |= {name: (name,) for name in observed_kinds(options) if plain(name) not in taken}
         self.selected = list(options.select)
 
     def _fit_template(self, grid: Outline) -> None:
@@ -296,7 +304,8 @@ class Roles:
                     f"{where}: nothing is named '{name}', which the settings give for {role}. "
                     f"The file has {listed}."
                 )
-        for role, present in (("time", has_time(roles)), ("value", has_values(roles))):
+        timed = self.timeless or has_time(roles)
+        for role, present in (("time", timed), ("value", has_values(roles))):
             if not present:
                 raise InputError(
                     f"{where}: nothing is named '{role}'. The file has {listed or 'no names'}. "

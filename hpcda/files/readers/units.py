@@ -8,7 +8,9 @@ from hpcda.errors import InputError, suggest
 from hpcda.files.readers.levels import on_vertical_axis
 from hpcda.files.readers.options import FileOptions
 from hpcda.files.readers.outline import Outline
+from hpcda.files.readers.ready_made import hx_roles
 from hpcda.files.readers.table import (
+    HX,
     WIDE,
     Table,
     axis_role,
@@ -40,8 +42,11 @@ _RIVALS = {
 }
 
 
-def in_model_units(table: Table, options: FileOptions, grid: Grid) -> Table:
-    """The table with its places, values and errors in the model's units, where both state them."""
+def in_model_units(table: Table, options: FileOptions, grid: Grid, loose: Array) -> Table:
+    """The table with its places, values and errors in the model's units, where both state them.
+
+    The `loose` rows have an H of their own, and their values keep the file's unit.
+    """
     table = replace(table, columns=dict(table.columns), units=dict(table.units))
     if not isinstance(grid, Outline):
         on_vertical_axis(table, grid)
@@ -58,7 +63,7 @@ def in_model_units(table: Table, options: FileOptions, grid: Grid) -> Table:
             placed = axis in table.physical or axis not in ("x", "y", "z")
             if axis in table.columns and placed and axis_role(axis) not in ("lon", "lat"):
                 _convert_coordinate(table, axis, grid)
-    _convert_values(table, options, grid)
+    _convert_values(table, options, grid, loose)
     return table
 
 
@@ -67,7 +72,7 @@ def in_value_units(table: Table, options: FileOptions) -> Table:
     table = replace(table, columns=dict(table.columns), units=dict(table.units))
     table.units.update({role: unit for role, unit in options.units.items() if role in table.units})
     _follow_values(table, slice(None), table.units.get("value", ""), Conversion())
-    for role in (*_ERRORS, "truth"):
+    for role in (*_ERRORS, "truth", *hx_roles(table)):
         table.units.pop(role, None)
     return table
 
@@ -207,12 +212,18 @@ def column_conversion(
     return found or Conversion()
 
 
-def _convert_values(table: Table, options: FileOptions, grid: Grid) -> None:
+def _convert_values(table: Table, options: FileOptions, grid: Grid, loose: Array) -> None:
     """Converts the values, with their errors and truths, for each quantity and field in turn."""
     # An operator's result has units of its own. The key belongs to the whole of [observations].
     direct = getattr(options, "operator", "identity") in ("identity", "abs")
     for rows, role, target in _groups(table, options, grid):
         unit, convert = table.units.get(role, ""), Conversion()
+        if loose[rows].any():
+            chosen = np.zeros(len(table), bool)
+            chosen[rows] = True
+            _follow_values(table, chosen & loose, unit, convert)
+            if not (rows := chosen & ~loose).any():
+                continue
         if direct and options.scale == 1:
             # A model's one `units` may have been meant for only some of its fields.
             sure = len(grid.fields) < 2 or bool(grid.field_units)
@@ -228,7 +239,11 @@ def _groups(table: Table, options: FileOptions, grid: Grid) -> list[tuple[Array 
     """The rows that share their units: each group's rows, its key in `table.units`, the model's."""
     keys = {plain(role): role for role in table.units if role.startswith(WIDE)}
     labels = [table.columns[role] for role in ("kind", "field") if role in table.columns]
-    stated = spelled(grid.units) or grid.field_units or {*_ERRORS, "truth"} & table.units.keys()
+    stated = (
+        spelled(grid.units)
+        or grid.field_units
+        or {*_ERRORS, "truth", f"{HX}0"} & table.units.keys()
+    )
     if not (stated and (keys or table.units.get("value"))):
         return []
     if not labels or not (keys or grid.field_units):
@@ -255,14 +270,14 @@ def _follow_values(table: Table, rows: Array | slice, unit: str, convert: Conver
 
     Those with a unit of their own go to the values' unit first. Errors are never offset.
     """
-    for role in sorted({"truth", *_ERRORS} & table.columns.keys()):
+    for role in sorted({"truth", *_ERRORS, *hx_roles(table)} & table.columns.keys()):
         own, column = table.units.get(role, ""), table.columns[role][rows]
         squared = role == "error_variance"
         if spelled(own) not in ("", spelled(unit)) and spelled(unit):
             wanted = f"({spelled(unit)})2" if squared else unit
             first = column_conversion(table, role, own, wanted, "the values' own would be")
-            column = first(column) if role == "truth" else column * first.factor
-        column = convert(column) if role == "truth" else column * convert.factor ** (1 + squared)
+            column = column * first.factor if role in _ERRORS else first(column)
+        column = column * convert.factor ** (1 + squared) if role in _ERRORS else convert(column)
         table.columns[role] = table.columns[role].copy()
         table.columns[role][rows] = column
 

@@ -6,7 +6,8 @@ from hpcda.files.readers import read_observations
 from hpcda.files.readers.options import FileOptions
 from hpcda.files.readers.reading import read_files
 from hpcda.numerics.grid import Grid
-from hpcda.observations.records import Clock
+from hpcda.observations.kinds import KindOptions
+from hpcda.observations.records import KIND_NAME, Clock
 
 RING, HALF_STEPS = Grid((8,), (True,)), Clock(0.0, 0.5)
 
@@ -31,7 +32,10 @@ def reading(save):
     """Like `read`, with the clock, the warnings and the origins beside the records."""
 
     def reading(*files, grid=RING, clock=HALF_STEPS, at_first=False, **options):
-        return read_files(list(map(save, files)), FileOptions(**options), grid, clock, at_first)
+        asked = {key: options.pop(key) for key in ("members", "timeless") if key in options}
+        tables = {name: KindOptions(**own) for name, own in options.pop("by_kind", {}).items()}
+        options = FileOptions(**options, by_kind=tables)
+        return read_files(list(map(save, files)), options, grid, clock, at_first, **asked)
 
     return reading
 
@@ -48,5 +52,5 @@ def read(save):
 
 @pytest.fixture(scope="session")
 def bits():
-    """Records in a form that compares equal only when every bit does."""
-    return lambda records: {name: column.tobytes() for name, column in records.columns().items()}
+    """Records in a form that compares equal only when every bit does, but for the kinds' names."""
+    return lambda records: {k: v.tobytes() for k, v in records.columns().items() if k != KIND_NAME}

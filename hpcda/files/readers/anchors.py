@@ -1,0 +1,57 @@
+"""Places the *loose* rows: those with an H of their own, from `observe` or ready-made.
+
+Such a row may name no variable and no level. It is still tied to a variable, its *anchor*, whose
+cells say whether it lies on the grid, which tile owns it, and in what unit its level is.
+"""
+
+import numpy as np
+
+from hpcda.errors import InputError
+from hpcda.files.readers.geography import horizontal, levels_if_any
+from hpcda.files.readers.outline import Outline
+from hpcda.files.readers.table import Table
+from hpcda.numerics.grid import Grid
+from hpcda.space.interpolation import at_fullest_level, reached, unplaced_dimension
+from hpcda.space.rectangle import as_space
+from hpcda.space.variable import Variable
+from hpcda.types import Array, IntArray
+
+
+def anchored(
+    table: Table, rows: IntArray, named: IntArray, given: Array, space: Grid, grid: Grid
+) -> tuple[Array, IntArray, Array]:
+    """The place and the anchor of some rows, and whether each lies near a cell.
+
+    `named` is the variable that each names, or -1. On a rectangular `grid`, places are `given`.
+    Of the analysed variables that a row lies near, it takes the first that has a level for it, or
+    else the first.
+    """
+    variables = as_space(space).variables
+    fit = np.array([not isinstance(grid, Outline) or _has_places(one) for one in variables])
+    named = np.where(fit[named], named, -1)
+    free = [n for n, one in enumerate(variables) if fit[n] and one.analysed]
+    if not free and (named < 0).any():
+        raise InputError(f"{table.path}: no analysed variable has places for these observations.")
+    place, anchor = given.copy(), np.zeros(len(rows), np.int64)
+    merit = np.full(len(rows), -1)  # 0 if not near a cell, 1 if near, 2 if with a level too
+    for number in sorted({*free, *np.unique(named[named >= 0]).tolist()}):
+        open_ = (named == number) | ((named < 0) & (merit < 2) & (number in free))
+        if not (chosen := np.flatnonzero(open_)).size:
+            continue
+        here, field = given[chosen], np.full(len(chosen), number)
+        if isinstance(grid, Outline):
+            here[:, 0], here[:, 1] = horizontal(table, variables[number], rows[chosen])
+            here[:, 2] = levels_if_any(table, variables[number], rows[chosen], grid)
+        moved = at_fullest_level(space, here, field)
+        near = np.isfinite(moved[:, :2] if isinstance(grid, Outline) else moved).all(axis=1)
+        near[near] = reached(space, moved[near], field[near])
+        found = near * (1 + np.isfinite(here).all(axis=1))
+        better = found > merit[chosen]
+        chosen = chosen[better]
+        place[chosen], anchor[chosen], merit[chosen] = here[better], number, found[better]
+    return place, anchor, merit > 0
+
+
+def _has_places(variable: Variable) -> bool:
+    surface = variable.surface
+    return not unplaced_dimension(variable) and (surface.east is not None or surface.size == 1)

@@ -1,0 +1,118 @@
+"""The columns that a user's `observe` gets as its `rows`: all that the file has.
+
+Each holds numbers, booleans, datetime64[us] or UTF-8 bytes, so that it can be sorted and sent.
+"""
+
+import re
+from collections.abc import Collection, Iterable, Sequence
+
+import numpy as np
+
+from hpcda.errors import InputError
+from hpcda.files.readers import calendars
+from hpcda.files.readers.fills import without_fills
+from hpcda.files.readers.numbers import MISSING, parse_numbers
+from hpcda.files.readers.options import FileOptions
+from hpcda.files.readers.table import TIME_ROLES, Table, convert_labels
+from hpcda.observations.records import COLUMN
+from hpcda.types import Array
+
+_WHOLE = re.compile(r"[+-]?\d{1,18}")
+#: The roles that `rows` has under our name for them too, beside those that give a place.
+_STANDARD = ("value", "truth", "error_std", "error_variance", "field", "kind", "flag", "level")
+_BLANKS = {"S": b"", "O": "", "M": np.datetime64("NaT", "us")}
+
+
+def own_roles(names: Sequence[str], without: Collection[int] = ()) -> dict[str, int]:
+    """A role for each named column of a table, and its position. A name's repeats get .1, .2 ..."""
+    roles: dict[str, int] = {}
+    for at, name in enumerate(names):
+        if name and at not in without:
+            count = names[:at].count(name)
+            roles[COLUMN + name + f".{count}" * bool(count)] = at
+    return roles
+
+
+def encoded(labels: Array) -> Array:
+    """Words as UTF-8 bytes."""
+    codes = {label: at for at, label in enumerate(dict.fromkeys(labels))}
+    words = np.array([label.encode(errors="replace") for label in codes], "S")
+    return words[convert_labels(labels, codes.__getitem__, np.int64)]
+
+
+def inferred(cells: Array, decimal: str | None, marks: Iterable[str]) -> Array:
+    """A column of text as whole numbers, numbers or booleans, if all its cells are; else bytes."""
+    distinct = set(cells)
+    if all(map(_WHOLE.fullmatch, distinct)):
+        return convert_labels(cells, int, np.int64)
+    if {cell.lower() for cell in distinct} <= {"true", "false"}:
+        return convert_labels(cells, lambda cell: cell.lower() == "true", bool)
+    try:
+        return parse_numbers("\n".join(cells), str, decimal, marks)
+    except InputError:
+        return encoded(cells)
+
+
+def with_dates(table: Table) -> Table:
+    """The table, in which `rows` has the `time` that was made of the file's columns."""
+    times, columns = table.columns["time"], dict(table.columns)
+    if times.dtype.kind == "M" and table.calendar not in calendars.REAL:
+        ticks = calendars.relabelled(times.view(np.int64), table.calendar, calendars.GREGORIAN)
+        times = ticks.view(times.dtype)
+    alone = table.names.keys() & set(TIME_ROLES) == {"time"}
+    own = COLUMN + table.names.get("time", "")
+    if alone and own in columns and times.dtype.kind == "M":
+        columns[own] = times
+    columns.setdefault(COLUMN + "time", times)
+    return table.having(columns)
+
+
+def for_observe(table: Table, places: Iterable[str], options: FileOptions) -> dict[str, Array]:
+    """`Records.details` for `rows`, in the file's own units. `places` are the roles of those."""
+    columns = table.columns
+    found = {COLUMN + role: columns[role] for role in (*_STANDARD, *places) if role in columns}
+    found |= {role: column for role, column in columns.items() if role.startswith(COLUMN)}
+    untouched = {COLUMN + name for r in ("time", "flag") for name in (r, table.names.get(r, r))}
+    for name, column in found.items():
+        if column.dtype == object:
+            found[name] = encoded(column)
+        elif column.dtype.kind in "if":
+            numbers = column.astype(float)
+            numbers = numbers if name in untouched else without_fills(numbers, name, options)
+            if (blank := np.isnan(numbers)).any() or column.dtype.kind == "f":
+                found[name] = np.where(blank, np.nan, numbers + 0.0)
+    return found
+
+
+def joined(pieces: Sequence[Array | None], lengths: Sequence[int]) -> Array:
+    """One column from its pieces, which is blank where a piece is None.
+
+    If some hold words and others numbers or dates, all become words.
+    """
+    pairs = [(piece, n) for piece, n in zip(pieces, lengths, strict=True) if n]
+    given = [piece for piece, _ in pairs if piece is not None]
+    if not given:
+        given = [piece for piece in pieces if piece is not None][:1]
+    # A column of nothing but blanks has been taken for numbers.
+    telling = [p for p in given if not (p.dtype.kind == "f" and np.isnan(p).all())] or given
+    sorts = {piece.dtype.kind if piece.dtype.kind in _BLANKS else "f" for piece in telling}
+    sort = sorts.pop() if len(sorts) == 1 else "S"
+    parts = []
+    for piece, length in pairs:
+        if piece is None or not any(piece is one for one in telling):
+            shape = (length, *given[0].shape[1:])
+            parts.append(np.full(shape, _BLANKS.get(sort, np.nan), object if sort == "O" else None))
+        else:
+            parts.append(_spelled(piece) if sort == "S" else piece)
+    return np.concatenate(parts) if parts else given[0]
+
+
+def _spelled(column: Array) -> Array:
+    if column.dtype.kind == "S":
+        return column
+    words = column.astype(str).astype(object)
+    return encoded(
+        convert_labels(
+            words, lambda w: "" if w.lower() in MISSING else w.removesuffix(".0"), object
+        )
+    )

@@ -1,0 +1,91 @@
+"""H(x) that comes with the observations: one column for each forecast member."""
+
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from hpcda.errors import InputError
+from hpcda.files.readers.options import FileOptions, Request
+from hpcda.files.readers.table import HX, WIDE, Table, plain, split_unit
+from hpcda.types import Array
+
+_IGNORE = "To interpolate the members instead, set observations.ready_made = false."
+
+
+def numbered(path: Path, names: Sequence[str], pattern: str) -> list[int]:
+    """The positions of the names that fit `pattern`, in the order of the number that it captures.
+
+    Names are compared without their case and punctuation.
+    """
+    found: dict[int, int] = {}
+    for at, name in enumerate(names):
+        fit = re.fullmatch(pattern, plain(split_unit(name)[0]))
+        if fit and (other := found.setdefault(int(fit[1]), at)) != at:
+            raise InputError(
+                f"{path}: both {names[other]!r} and {name!r} could be H(x) of one member. "
+                f"Rename one. {_IGNORE}"
+            )
+    return [found[number] for number in sorted(found)]
+
+
+def hx_columns(
+    path: Path, names: Sequence[str], taken: Iterable[int], options: FileOptions, request: Request
+) -> tuple[dict[str, int], list[str]]:
+    """The role and the position of each of a table's columns hx_1, hx_2 ...; and any warning."""
+    taken = set(taken)
+    names = ["" if at in taken else name for at, name in enumerate(names)]
+    if request.ready_made:
+        return {f"{HX}{n}": at for n, at in enumerate(numbered(path, names, r"hx(\d+)"))}, []
+    first = next((n for n in names if re.fullmatch(r"hx\d+", plain(split_unit(n)[0]))), None)
+    if first is None or options.ready_made is not None:
+        return {}, []
+    return {}, [
+        f"{path}: {first!r} and the columns like it are ignored. If they hold H(x) of this run's "
+        "forecast members, set observations.ready_made = true; if not, set it to false."
+    ]
+
+
+def hx_roles(table: Table) -> list[str]:
+    """The roles of the table's columns of H(x), in the members' order."""
+    return [f"{HX}{n}" for n in range(sum(role.startswith(HX) for role in table.columns))]
+
+
+def check_members(table: Table, options: FileOptions, request: Request) -> None:
+    """Refuse H(x) that cannot be that of the ensemble's members."""
+    count = len(hx_roles(table))
+    if options.ready_made and not count:
+        raise InputError(
+            f"{table.path}: observations.ready_made is true, but there is no H(x) here. Give the "
+            "columns hx_1, hx_2 and so on, a variable hx(member, observation), DART's prior "
+            "ensemble members or IODA's hofx groups."
+        )
+    if count and request.members not in (None, count):
+        raise InputError(
+            f"{table.path}: there is H(x) for {count} members, and the ensemble has "
+            f"{request.members}. {_IGNORE}"
+        )
+    if count and len(wide := [table.names[r] for r in table.columns if r.startswith(WIDE)]) > 1:
+        raise InputError(
+            f"{table.path}: the columns of H(x) could belong to {wide[0]!r} or to {wide[1]!r}. "
+            f"Give each value a row of its own, with a column named field. {_IGNORE}"
+        )
+
+
+def predictions(table: Table, scale: float) -> tuple[Array, Array]:
+    """H(x), `(rows, members)`, all NaN in a row that lacks any; and the rows that lack some."""
+    with np.errstate(over="ignore"):
+        values = np.stack([table.columns[role] for role in hx_roles(table)], axis=1) * scale + 0.0
+    complete = np.isfinite(values).all(axis=1)
+    partly = ~complete & ~np.isnan(values).all(axis=1)
+    values[~complete] = np.nan
+    return values, partly
+
+
+def has_predictions(table: Table) -> Array:
+    """The rows that have H(x) for some member."""
+    found = np.zeros(len(table), bool)
+    for role in hx_roles(table):
+        found |= ~np.isnan(table.columns[role])
+    return found
