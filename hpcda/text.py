@@ -4,6 +4,7 @@ import codecs
 import re
 import stat
 import tomllib
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -87,6 +88,11 @@ def read_toml(path: Path | str) -> dict[str, Any]:
     return settings
 
 
+def plain(name: str) -> str:
+    """A name without its case, spaces and punctuation."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
+
+
 def _decode(path: Path, limit: int) -> tuple[str, bool]:
     """The text, and whether its code page had to be guessed."""
     head = read_bytes(path, 16)
@@ -120,14 +126,14 @@ def _decode(path: Path, limit: int) -> tuple[str, bool]:
 
 def _repair(line: str) -> str:
     """Respell a line that is not TOML as it stands, if that makes it so."""
-    plain = line.translate(_TYPOGRAPHY)
-    if plain == line and "=" not in line:
+    typed = line.translate(_TYPOGRAPHY)
+    if typed == line and "=" not in line:
         return line
-    respelled = plain
-    if "=" in plain:
-        key, value = plain.split("=", 1)
+    respelled = typed
+    if "=" in typed:
+        key, value = typed.split("=", 1)
         respelled = f"{key}= {_respell(value.partition('#')[0].strip())}"
-    for candidate in (line, plain, respelled):
+    for candidate in (line, typed, respelled):
         try:
             tomllib.loads(candidate)
         except tomllib.TOMLDecodeError:

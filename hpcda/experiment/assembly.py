@@ -17,7 +17,7 @@ from hpcda.errors import HpcdaError, InputError, locate, suggest
 from hpcda.experiment.limits import available
 from hpcda.experiment.rules import Rules, kinds_of
 from hpcda.experiment.spaces import space_of
-from hpcda.files.readers.calendars import canonical
+from hpcda.files.readers.options import canonical
 from hpcda.filters import FILTERS, TIED_FILTERS
 from hpcda.filters.base import Filter
 from hpcda.filters.window import Dynamics

@@ -9,7 +9,6 @@ from typing import Any
 from hpcda.experiment.assembly import System
 from hpcda.experiment.stations import groups_of
 from hpcda.experiment.stored import start_paths
-from hpcda.files.readers.datasets import is_dataset
 from hpcda.files.readers.options import FileOptions
 from hpcda.filters.base import FreeRun
 from hpcda.observations.gain import CHOLESKY_LIMIT
@@ -131,11 +130,17 @@ def _errors_and_noise(system: System) -> Iterator[Finding]:
         yield "noise.correlation noise.length", "while noise.variance and ensemble.std are 0"
 
 
+def _has_variables(path: Path) -> bool:
+    from hpcda.files.readers.datasets import is_dataset
+
+    return is_dataset(path)
+
+
 def _start(system: System) -> Iterator[Finding]:
     start, model = system.settings.ensemble.start, system.resolved["model"]
     paths, space = start_paths(system.settings, system.experiment.folder), system.dynamics.space
     spun_up = not paths and (start is None or isinstance(start, str))
-    if not (paths and is_dataset(paths[0])):
+    if not (paths and _has_variables(paths[0])):
         yield "ensemble.variable", "unless ensemble.start is a netCDF or HDF5 file"
     elif not space.rectangle and len(space.variables) > 1:
         yield "ensemble.variable", "on a template of several variables, which are read by name"

@@ -7,7 +7,6 @@ import numpy as np
 
 from hpcda.errors import InputError
 from hpcda.experiment.stored import Stored, start_paths
-from hpcda.files.readers.datasets import is_dataset, open_dataset
 from hpcda.models import is_built_in
 from hpcda.models.base import Model, grid_of, has_template
 from hpcda.models.linear import Linear
@@ -16,7 +15,6 @@ from hpcda.space.absence import holds_value, presence
 from hpcda.space.options import VariableOptions, require_known
 from hpcda.space.rectangle import rectangular
 from hpcda.space.state import Space
-from hpcda.space.template import templated
 from hpcda.space.variable import Variable
 from hpcda.types import Array
 
@@ -24,6 +22,8 @@ from hpcda.types import Array
 def space_of(model: Model, settings: Settings, folder: Path) -> Space:
     """Paths in the settings start at `folder`."""
     if has_template(model):
+        from hpcda.space.template import templated
+
         space = templated(model.template, settings.variables)
     else:
         space = _of_shape(model, settings, folder)
@@ -56,6 +56,8 @@ def _of_shape(model: Model, settings: Settings, folder: Path) -> Space:
 
 def _mask(model: Model, paths: list[Path], variable: Variable, number: int, name: str) -> Array:
     """Where the field `number` exists, by an attribute of the model or an array of a start file."""
+    from hpcda.files.readers.datasets import is_dataset, open_dataset
+
     setting = f"variables.{variable.name}.mask = '{name}'"
     mask = getattr(model, name, None)
     dims = tuple(getattr(mask, "dims", ()))

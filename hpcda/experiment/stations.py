@@ -7,12 +7,12 @@ import numpy as np
 
 from hpcda.errors import InputError, suggest
 from hpcda.experiment.assembly import System
-from hpcda.files.readers.table import plain
 from hpcda.observations import layouts
 from hpcda.observations.kinds import KindOptions
 from hpcda.observations.network import Network, joined
 from hpcda.observations.observing import requests_of
 from hpcda.observations.records import COLUMN, KIND, KIND_NAME, Fate, Records
+from hpcda.text import plain
 from hpcda.types import Array
 
 

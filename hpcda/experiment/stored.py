@@ -3,18 +3,20 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hpcda.errors import InputError, suggest
-from hpcda.files.members import by_variable, member_paths
-from hpcda.files.readers.datasets import is_dataset, open_dataset
-from hpcda.files.states import States, holds_states, open_states
+from hpcda.files.patterns import member_paths
 from hpcda.settings.tables import Settings
 from hpcda.space.absence import holds_value
 from hpcda.space.state import Space
 from hpcda.space.variable import Variable
 from hpcda.types import Array, IntArray
+
+if TYPE_CHECKING:
+    from hpcda.files.states import States
 
 #: The values of `ensemble.start` that name no file.
 WORDS = ("truth", "climatology")
@@ -81,8 +83,11 @@ class Stored:
                 pass
 
     @contextmanager
-    def _open(self, path: Path) -> Iterator[list[States]]:
-        with self._sources(path) as sources:
+    def _open(self, path: Path) -> Iterator[list["States"]]:
+        from hpcda.files.members import open_members  # the readers, which most runs never need
+
+        wanted, masks = self._options.variable, self._masks.values()
+        with open_members(path, self._space, wanted, masks) as sources:
             if self._options.files is not None and (many := max(one.count for one in sources)) > 1:
                 raise InputError(
                     f"{path} has {many} states, but each of ensemble.files holds one member. For "
@@ -90,27 +95,8 @@ class Stored:
                 )
             yield sources
 
-    @contextmanager
-    def _sources(self, path: Path) -> Iterator[list[States]]:
-        """A file's states: one array with all the variables, or an array for each."""
-        space, wanted, grid = self._space, self._options.variable, self._space.rectangle
-        if (not grid or grid.fields) and is_dataset(path):
-            with open_dataset(path) as dataset:
-                if not grid or (
-                    not (wanted or holds_states(dataset, grid.state_shape))
-                    and dataset.keys() >= set(grid.fields)
-                ):
-                    yield by_variable(path, dataset, space, wanted)
-                    return
-        if not grid and len(space.variables) > 1:
-            names = ", ".join(space.names)
-            raise InputError(f"{path} must be a netCDF or HDF5 file with the variables {names}.")
-        shape = grid.state_shape if grid else space.variables[0].shape
-        with open_states(path, shape, wanted, grid, self._masks.values()) as states:
-            yield [states]
-
     def _arrays(
-        self, sources: list[States], number: int
+        self, sources: list["States"], number: int
     ) -> Iterator[tuple[Variable, Array, Array, str]]:
         """Each variable of a state, its values, where they are no fills, and a name for them."""
         variables = iter(self._space.variables)
@@ -124,7 +110,7 @@ class Stored:
                 found = holds_value(values) | np.isinf(values)  # infinity is a failure, not land
                 yield variable, states.conversion(values), found, label
 
-    def _read(self, sources: list[States], number: int, row: Array) -> None:
+    def _read(self, sources: list["States"], number: int, row: Array) -> None:
         parts = dict(self._space.parts())
         for variable, values, found, label in self._arrays(sources, number):
             present = np.True_ if variable.present is None else variable.present

@@ -1,17 +1,23 @@
 """Members that are stored variable by variable: in one file, or in a file for each."""
 
-import glob
-import os
-import re
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
 from hpcda.errors import InputError, suggest
-from hpcda.files.readers.datasets import Dataset
+from hpcda.files.readers.datasets import Dataset, is_dataset, open_dataset
 from hpcda.files.readers.datasets import Variable as Stored
-from hpcda.files.states import MEMBER_AXES, States, choose, read_in_slabs, to_model
+from hpcda.files.states import (
+    MEMBER_AXES,
+    States,
+    choose,
+    holds_states,
+    open_states,
+    read_in_slabs,
+    to_model,
+)
 from hpcda.numerics.axes import meaning_of
 from hpcda.space.state import Space
 from hpcda.space.variable import Coordinate, Variable
@@ -19,29 +25,29 @@ from hpcda.types import Array
 from hpcda.units import spelled
 
 
-def member_paths(patterns: str | list[str], folder: Path) -> list[Path]:
-    """The files of `ensemble.files`. Those that one pattern matches are in natural order."""
-    paths: dict[Path, Path] = {}
-    for pattern in map(os.path.expanduser, [patterns] if isinstance(patterns, str) else patterns):
-        names = [pattern]  # a name that exists is taken as it stands, though it may hold a [
-        if not os.path.isfile(folder / pattern):  # noqa: PTH113 (Path.is_file raises on long names)
-            names = glob.glob(pattern, root_dir=folder, recursive=True)  # noqa: PTH207
-        found = [folder / name for name in sorted(names, key=_natural) if (folder / name).is_file()]
-        if not found:
-            raise InputError(f"ensemble.files: no file matches {folder / pattern}.")
-        for path in found:
-            if path.absolute() in paths:
-                raise InputError(f"ensemble.files names {path} twice.")
-            paths[path.absolute()] = path
-    if not paths:
-        raise InputError("ensemble.files is an empty list.")
-    return list(paths.values())
+@contextmanager
+def open_members(
+    path: Path, space: Space, wanted: str | None, masks: Collection[str]
+) -> Iterator[list[States]]:
+    """A file's states: one array with all the variables, or an array for each.
 
-
-def _natural(name: str) -> tuple[list[str | int], str]:
-    """Sorts mem2 before mem10."""
-    parts = re.split(r"([0-9]+)", name)
-    return [int(part) if odd % 2 else part for odd, part in enumerate(parts)], name
+    `wanted` and `masks` are as for `open_states`.
+    """
+    grid = space.rectangle
+    if (not grid or grid.fields) and is_dataset(path):
+        with open_dataset(path) as dataset:
+            if not grid or (
+                not (wanted or holds_states(dataset, grid.state_shape))
+                and dataset.keys() >= set(grid.fields)
+            ):
+                yield by_variable(path, dataset, space, wanted)
+                return
+    if not grid and len(space.variables) > 1:
+        names = ", ".join(space.names)
+        raise InputError(f"{path} must be a netCDF or HDF5 file with the variables {names}.")
+    shape = grid.state_shape if grid else space.variables[0].shape
+    with open_states(path, shape, wanted, grid, masks) as states:
+        yield [states]
 
 
 def by_variable(

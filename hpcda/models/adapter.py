@@ -8,7 +8,6 @@ import numpy as np
 from hpcda.models.base import Model, provides
 from hpcda.numerics import rows
 from hpcda.space.state import Space
-from hpcda.space.template import values_of
 from hpcda.space.variable import Variable
 from hpcda.types import Array, IntArray
 
@@ -109,6 +108,8 @@ class Adapted(Model):
 
     def example(self, count: int) -> Array:
         """The template as so many members, `(count, cells)`."""
+        from hpcda.space.template import values_of
+
         states = np.empty((count, *self.shape))
         for one, part in self.space.parts():
             states[:, part] = one.pack(values_of(self.inner.template, one)[None])

@@ -12,7 +12,6 @@ from hpcda.errors import InputError
 from hpcda.models.adapter import Adapted, Members, takes_members
 from hpcda.models.base import Model, grid_of, has_template, provides
 from hpcda.space.rectangle import rectangular
-from hpcda.space.template import templated
 from hpcda.types import Array
 
 LARGE_STATE = 10**6  # variables, beyond which the trial batch is kept as small as it can be
@@ -33,6 +32,8 @@ def check_model(model: Model, states: Any = None, time: float = 0.0) -> list[str
         return findings
     try:
         if has_template(model):
+            from hpcda.space.template import templated
+
             model = Adapted(model, templated(model.template, placed=False))
             states = None if states is None else model.packed(states)
         elif takes_members(model):

@@ -15,6 +15,7 @@ from hpcda.errors import InputError
 from hpcda.experiment.assembly import System
 from hpcda.files.readers import calendars
 from hpcda.files.readers.dates import naive_utc, read_date
+from hpcda.files.readers.options import canonical
 from hpcda.files.readers.zones import chosen_zone, to_utc
 from hpcda.operations.patterns import patterns_of
 from hpcda.settings.durations import is_whole, seconds_in, spelled, steps_in
@@ -45,7 +46,7 @@ class Schedule:
         observations = system.settings.observations
         chosen_zone(observations.time_zone)  # a slip is refused before any file arrives
         if observations.calendar:
-            calendar = calendars.canonical(observations.calendar)
+            calendar = canonical(observations.calendar)
             system.dynamics.clock = replace(system.dynamics.clock, calendar=calendar)
         self.clock, self.missing, self.keep = system.dynamics.clock, options.missing, options.keep
         self.calendar = isinstance(self.clock.start, datetime)

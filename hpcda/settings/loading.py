@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcda.errors import InputError
-from hpcda.files.members import member_paths
+from hpcda.files.patterns import member_paths
 from hpcda.settings.presets import PRESETS
 from hpcda.settings.tables import Experiment, Settings
 from hpcda.settings.validation import construct, respell

@@ -141,10 +141,16 @@ def test_results_are_dated_in_the_calendar_of_the_run(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_run_without_files_imports_no_reader_s_library():
+def test_a_run_without_files_imports_no_reader_and_no_template():
     program = (
-        "import sys, hpcda, hpcda.cli.main, hpcda.operations.cycling\n"
+        "import sys, hpcda, hpcda.cli.main\n"
         "hpcda.run('lorenz63-sir', overrides={'cycles': 1, 'burn_in': 0})\n"
+        "print(*sys.modules)\n"
+        "import hpcda.operations.cycling\n"
         "assert not {'pandas', 'cftime', 'xarray'} & set(sys.modules)"
     )
-    subprocess.run([sys.executable, "-c", program], check=True)
+    ended = subprocess.run([sys.executable, "-c", program], check=True, stdout=subprocess.PIPE)
+    loaded = {name.removeprefix("hpcda.") for name in ended.stdout.decode().split()}
+    readers = {name for name in loaded if name.startswith("files.readers.")}
+    assert readers == {"files.readers.options"}
+    assert not loaded & {"files.members", "files.states", "space.template", "space.placing"}

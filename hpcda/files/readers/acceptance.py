@@ -17,9 +17,9 @@ from hpcda.files.readers.table import (
     Table,
     convert_labels,
     has_values,
-    plain,
     split_unit,
 )
+from hpcda.text import plain
 from hpcda.types import Array
 
 #: The role of a column of booleans: rows of a field that has no flags, although others have.

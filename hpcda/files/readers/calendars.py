@@ -20,16 +20,8 @@ KNOWN = (*REAL, "noleap", "all_leap", "360_day")
 DAY = 86_400_000_000  # ticks
 NO_TIME = np.iinfo(np.int64).min  # NumPy's NaT
 
-_ALIASES = {"gregorian": "standard", "365_day": "noleap", "no_leap": "noleap", "360": "360_day"}
-_ALIASES["366_day"] = "all_leap"
 _EPOCH = datetime(1970, 1, 1)
 _JULIAN_DAY = 2_440_588  # of the epoch
-
-
-def canonical(calendar: str) -> str:
-    """One name for each calendar that has several."""
-    calendar = calendar.strip().lower()
-    return _ALIASES.get(calendar, calendar)
 
 
 def day_number(year: int, month: int, day: int, calendar: str) -> int | None:

@@ -12,9 +12,10 @@ from hpcda.files.readers.levels import LEVEL_KIND, OWN_LEVEL, axis_of
 from hpcda.files.readers.numbers import number
 from hpcda.files.readers.options import FileOptions
 from hpcda.files.readers.places import point_roles, snap
-from hpcda.files.readers.table import SELECT, Table, check_size, plain
+from hpcda.files.readers.table import SELECT, Table, check_size
 from hpcda.numerics.grid import Grid
 from hpcda.observations.records import Clock
+from hpcda.text import plain
 from hpcda.types import Array, IntArray
 
 #: A Fortran record's length, in either byte order, and then the first word.

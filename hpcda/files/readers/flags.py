@@ -10,7 +10,7 @@ from hpcda.errors import InputError
 from hpcda.files.readers.datasets import Variable
 from hpcda.files.readers.numbers import number
 from hpcda.files.readers.options import FileOptions
-from hpcda.files.readers.table import plain
+from hpcda.text import plain
 from hpcda.types import Array
 
 

@@ -17,11 +17,12 @@ from hpcda.files.readers.options import FileOptions
 from hpcda.files.readers.outline import Outline, kind_of_levels
 from hpcda.files.readers.places import fields_of, without_values
 from hpcda.files.readers.repeats import repeated
-from hpcda.files.readers.table import USUAL_LEVELS, Table, plain, split_unit
+from hpcda.files.readers.table import USUAL_LEVELS, Table, split_unit
 from hpcda.files.readers.units import column_conversion
 from hpcda.numerics.axes import meaning_of
 from hpcda.space.interpolation import unplaced_dimension
 from hpcda.space.variable import Variable
+from hpcda.text import plain
 from hpcda.types import Array, IntArray
 from hpcda.units import measures, spelled
 

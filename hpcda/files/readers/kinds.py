@@ -5,8 +5,9 @@ import numpy as np
 from hpcda.files.readers.extras import encoded
 from hpcda.files.readers.names import aliases, variable_names
 from hpcda.files.readers.options import FileOptions
-from hpcda.files.readers.table import Table, convert_labels, plain
+from hpcda.files.readers.table import Table, convert_labels
 from hpcda.numerics.grid import Grid
+from hpcda.text import plain
 from hpcda.types import Array
 
 

@@ -7,7 +7,7 @@ from datetime import datetime
 from hpcda.errors import InputError
 from hpcda.files.readers.datasets import Dataset, Variable
 from hpcda.files.readers.flags import has_meanings
-from hpcda.files.readers.table import plain
+from hpcda.text import plain
 from hpcda.units import compass_point
 
 #: The attributes by which a variable names those that describe it.

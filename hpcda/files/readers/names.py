@@ -10,16 +10,10 @@ import numpy as np
 from hpcda.errors import InputError
 from hpcda.files.readers.numbers import MISSING, number
 from hpcda.files.readers.options import FileOptions
-from hpcda.files.readers.table import (
-    SELECT,
-    WIDE,
-    Table,
-    convert_labels,
-    plain,
-    split_unit,
-)
+from hpcda.files.readers.table import SELECT, WIDE, Table, convert_labels, split_unit
 from hpcda.numerics.grid import Grid
 from hpcda.space.rectangle import UNNAMED
+from hpcda.text import plain
 from hpcda.types import Array
 
 _MOST_OFFERED = 2000  # distinct values among which the nearest is sought

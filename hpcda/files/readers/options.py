@@ -20,6 +20,14 @@ Calendar = Literal[
     "366_day",
     "360_day",
 ]
+_ALIASES = {"gregorian": "standard", "365_day": "noleap", "no_leap": "noleap", "360": "360_day"}
+_ALIASES["366_day"] = "all_leap"
+
+
+def canonical(calendar: str) -> str:
+    """One name for each calendar that has several."""
+    calendar = calendar.strip().lower()
+    return _ALIASES.get(calendar, calendar)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,8 +6,9 @@ from datetime import UTC
 
 from hpcda.files.readers.numbers import is_number
 from hpcda.files.readers.options import FileOptions
-from hpcda.files.readers.table import TIME_ROLES, Table, plain
+from hpcda.files.readers.table import TIME_ROLES, Table
 from hpcda.files.readers.zones import zone_named
+from hpcda.text import plain
 
 _HOURS = re.compile(
     r"(?i)(?<![a-z])(?:time|hours?|hrs|hora|heure|stunde|uhrzeit|utc|gmt)(?![a-z])|^(?:h|t|cycle)$"

@@ -7,10 +7,11 @@ from hpcda.files.readers.levels import ELSEWHERE, refuse_soundings
 from hpcda.files.readers.options import FileOptions
 from hpcda.files.readers.outline import Outline
 from hpcda.files.readers.repeats import SNAP
-from hpcda.files.readers.table import USUAL_LEVELS, Table, axis_role, convert_labels, plain
+from hpcda.files.readers.table import USUAL_LEVELS, Table, axis_role, convert_labels
 from hpcda.numerics.axes import goes_round
 from hpcda.numerics.grid import Grid
 from hpcda.space.interpolation import poles
+from hpcda.text import plain
 from hpcda.types import Array, IntArray
 
 

@@ -13,8 +13,9 @@ from hpcda.files.readers.options import FileOptions
 from hpcda.files.readers.outline import Outline
 from hpcda.files.readers.places import place_roles
 from hpcda.files.readers.ragged import along_samples
-from hpcda.files.readers.table import SELECT, TIME_ROLES, WIDE, Roles, plain
+from hpcda.files.readers.table import SELECT, TIME_ROLES, WIDE, Roles
 from hpcda.numerics.grid import Grid
+from hpcda.text import plain
 
 _ERRORS = ("error_std", "error_variance")
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from hpcda.errors import InputError
 from hpcda.files.readers.options import FileOptions, Request
-from hpcda.files.readers.table import HX, WIDE, Table, plain, split_unit
+from hpcda.files.readers.table import HX, WIDE, Table, split_unit
+from hpcda.text import plain
 from hpcda.types import Array
 
 _IGNORE = "To interpolate the members instead, set observations.ready_made = false."

@@ -18,7 +18,7 @@ from hpcda.files.readers.headers import (
     split,
     uncommented,
 )
-from hpcda.files.readers.table import plain
+from hpcda.text import plain
 
 _REMARK = re.compile(r"(?<=\d)\s*# .*")  # after a row's last number
 

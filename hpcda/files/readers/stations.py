@@ -13,16 +13,9 @@ from hpcda.files.readers.headers import Header, split, uncommented
 from hpcda.files.readers.names import equals
 from hpcda.files.readers.numbers import number
 from hpcda.files.readers.options import FileOptions
-from hpcda.files.readers.table import (
-    FLAG_OF,
-    WIDE,
-    Roles,
-    Table,
-    convert_labels,
-    has_values,
-    plain,
-)
+from hpcda.files.readers.table import FLAG_OF, WIDE, Roles, Table, convert_labels, has_values
 from hpcda.numerics.grid import Grid
+from hpcda.text import plain
 
 _NDBC = re.compile(r"(?m)^[ \t]*(#? ?(?:YY|YYYY)([ \t]+|[,;])MM[ \t,;]+DD[ \t,;]+hh\b.*)")
 #: NDBC fills each column with nines, to its own width: 99 is a wind's direction, 999 a pressure.

@@ -10,7 +10,7 @@ from hpcda.errors import InputError
 from hpcda.files.readers import calendars
 from hpcda.files.readers.counts import COMPACT, SPREADSHEET, SPREADSHEET_DAYS
 from hpcda.files.readers.dates import naive_utc
-from hpcda.files.readers.options import FileOptions
+from hpcda.files.readers.options import FileOptions, canonical
 from hpcda.files.readers.table import SECONDS, Table
 from hpcda.observations.records import Clock
 from hpcda.types import Array
@@ -39,7 +39,7 @@ def fractional_steps(table: Table, options: FileOptions, clock: Clock) -> Array:
 def with_calendar(clock: Clock, tables: Sequence[Table], options: FileOptions) -> Clock:
     """The clock, counting in `observations.calendar`, or else in the calendar of the files."""
     if options.calendar:
-        return replace(clock, calendar=calendars.canonical(options.calendar))
+        return replace(clock, calendar=canonical(options.calendar))
     found = {
         _usual(table.calendar): table.path
         for table in tables

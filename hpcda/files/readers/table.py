@@ -2,7 +2,6 @@
 
 import difflib
 import re
-import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
@@ -16,6 +15,7 @@ from hpcda.files.readers.options import FileOptions, observed_kinds
 from hpcda.files.readers.outline import Outline
 from hpcda.numerics.axes import VERTICAL, names_for, vertical_axis
 from hpcda.numerics.grid import Grid
+from hpcda.text import plain
 from hpcda.types import Array, IntArray
 
 MAX_ROWS = 10_000_000
@@ -155,11 +155,6 @@ class Table:
         if bad.any():
             row = int(np.argmax(bad))
             raise InputError(f"{self.where(row)}: {problem(row)}")
-
-
-def plain(name: str) -> str:
-    """A name without its case, spaces and punctuation."""
-    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 def split_unit(name: str) -> tuple[str, str]:

@@ -8,12 +8,12 @@ import numpy as np
 
 from hpcda.errors import InputError
 from hpcda.files.readers import counts
-from hpcda.files.readers.calendars import DAY, GREGORIAN, NO_TIME, REAL, canonical
+from hpcda.files.readers.calendars import DAY, GREGORIAN, NO_TIME, REAL
 from hpcda.files.readers.dates import MONTH, Local, parse_local, read_clock, read_date
 from hpcda.files.readers.fills import without_fills
 from hpcda.files.readers.numbers import MISSING, is_number, parse_numbers
-from hpcda.files.readers.options import FileOptions
-from hpcda.files.readers.table import SECONDS, TIME_ROLES, Table, convert_labels, plain
+from hpcda.files.readers.options import FileOptions, canonical
+from hpcda.files.readers.table import SECONDS, TIME_ROLES, Table, convert_labels
 from hpcda.files.readers.zones import (
     AMERICAN,
     chosen_zone,
@@ -22,6 +22,7 @@ from hpcda.files.readers.zones import (
     zone_named,
 )
 from hpcda.observations.records import Clock
+from hpcda.text import plain
 from hpcda.types import Array, IntArray
 
 #: Words in a heading that describe the layout of its dates.

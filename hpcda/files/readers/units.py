@@ -9,17 +9,10 @@ from hpcda.files.readers.levels import on_vertical_axis
 from hpcda.files.readers.options import FileOptions
 from hpcda.files.readers.outline import Outline
 from hpcda.files.readers.ready_made import hx_roles
-from hpcda.files.readers.table import (
-    HX,
-    WIDE,
-    Table,
-    axis_role,
-    convert_labels,
-    plain,
-    split_unit,
-)
+from hpcda.files.readers.table import HX, WIDE, Table, axis_role, convert_labels, split_unit
 from hpcda.numerics.axes import VERTICAL
 from hpcda.numerics.grid import Grid
+from hpcda.text import plain
 from hpcda.types import Array
 from hpcda.units import (
     Conversion,
