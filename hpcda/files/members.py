@@ -99,14 +99,15 @@ def _axes(array: Stored, first: int, variable: Variable) -> tuple[int | None, li
         axes = [others.pop(0) if axis < 0 else axis for axis in axes]
         if tuple(sizes[axis] for axis in axes) == variable.shape and 0 not in sizes:
             return member, axes
-    stored = _listed(names[first:], sizes[first:])
+    stored = listed(names[first:], sizes[first:])
     raise InputError(
         f"{array.path}: '{array.name}' is on another grid. It has ({stored}), and the model's has "
-        f"({_listed(variable.dims, variable.shape)}), to which a file may add only `member`."
+        f"({listed(variable.dims, variable.shape)}), to which a file may add only `member`."
     )
 
 
-def _listed(names: tuple[str, ...], sizes: tuple[int, ...]) -> str:
+def listed(names: tuple[str, ...], sizes: tuple[int, ...]) -> str:
+    """Dimensions for a message: "lat 3, lon 4"."""
     return ", ".join(f"{name} {size}".strip() for name, size in zip(names, sizes, strict=True))
 
 

@@ -88,6 +88,15 @@ def creating(path: Path) -> Iterator[Overlay]:
 
 
 @contextmanager
+def overwriting(path: Path) -> Iterator[Overlay]:
+    """As `creating`, for a copy that is to be changed. A kill may leave it damaged."""
+    with Overlay(path, "r+b", 0, path.stat().st_size, []) as stream:
+        yield stream
+        stream.check()
+        os.truncate(path, stream.size)
+
+
+@contextmanager
 def amending(path: Path) -> Iterator[Overlay]:
     """The file, to read and write. It changes only if the block ends without an error."""
     refresh(path)

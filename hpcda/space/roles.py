@@ -42,8 +42,7 @@ def horizontal_role(name: str, array: Any, is_coordinate: bool) -> str:
         return ""  # a rotated pole's degrees are not the observations'
     if standard in _STANDARD:
         return _STANDARD[standard]
-    named = next((role for role, names in _NAMES.items() if _is(names, name)), "")
-    named = named or {"X": "x", "Y": "y"}.get(attribute(array, "axis").upper(), "")
+    named = named_role(name) or {"X": "x", "Y": "y"}.get(attribute(array, "axis").upper(), "")
     if point := compass_point(unit):
         return "lon" if point in "ew" else "lat"
     if is_angle(unit):
@@ -51,6 +50,11 @@ def horizontal_role(name: str, array: Any, is_coordinate: bool) -> str:
     if named in ("x", "y"):
         return named if is_coordinate or is_length(unit) else ""
     return "" if spelled(unit) else named
+
+
+def named_role(name: str) -> str:
+    """What a coordinate's or a dimension's name alone suggests: "lon", "lat", "x", "y" or ""."""
+    return next((role for role, names in _NAMES.items() if _is(names, name)), "")
 
 
 def is_angle(unit: str) -> bool:

@@ -87,7 +87,7 @@ def _arrays_of(template: Any) -> dict[str, Any]:
     single = {
         dim: 0
         for dim, size in template.sizes.items()
-        if size == 1 and _counts_states(str(dim), template.variables.get(dim))
+        if size == 1 and counts_states(str(dim), template.variables.get(dim))
     }
     arrays = {}
     for name, array in template.variables.items():
@@ -126,14 +126,14 @@ def _state_names(
     ]
 
 
-def _counts_states(dim: str, coordinate: Any) -> bool:
+def counts_states(dim: str, coordinate: Any) -> bool:
     """Whether a dimension counts times or members, or has a name that the results need."""
     return dim in _RESERVED or dim.lower() in _MEMBERS or roles.is_time(dim, coordinate)
 
 
 def _check(name: str, array: Any, arrays: Mapping[str, Any]) -> None:
     for dim, size in array.sizes.items():
-        if _counts_states(dim, arrays.get(dim)):
+        if counts_states(dim, arrays.get(dim)):
             raise InputError(
                 f"the template's '{name}' has {size} along '{dim}', a dimension that one state "
                 f"cannot have. Pick one, as with .isel({dim}=0). If they all belong to the state, "

@@ -83,21 +83,21 @@ class Variable:
         """Part of the array: float64 with NaN for what is missing, or else strings."""
         if self.decoded:
             return np.asarray(self.fetch(key))
-        with _damage_reported(self.path):
+        with damage_reported(self.path):
             raw = np.array(self.fetch(key))
             if self.numeric:
-                return self._masked(raw.astype(raw.dtype.newbyteorder("="), copy=False))
+                return self.decode(raw.astype(raw.dtype.newbyteorder("="), copy=False))
             if raw.dtype == "S1" and len(self.shape) < len(self.dimensions):
                 raw = np.ascontiguousarray(raw).view(f"S{raw.shape[-1]}")[..., 0]
             cells = raw.ravel().tolist()
             words = {cell: _text(cell) for cell in set(cells)}
             return np.array([words[cell] for cell in cells], object).reshape(raw.shape)
 
-    def _masked(self, raw: Array) -> Array:
-        """Ours, since xarray knows neither the valid range nor netCDF's default fills."""
+    def decode(self, raw: Array) -> Array:
+        """Stored numbers as `read` gives them. xarray knows no valid range or default fill."""
         with np.errstate(all="ignore"):
             values = self._unpacked(raw)
-            missing = np.isin(raw, self._fills)
+            missing = np.isin(raw, self.fills)
             for name, end, beyond in (("valid_min", 0, np.less), ("valid_max", -1, np.greater)):
                 limit = self._numbers(name if name in self.attributes else "valid_range")
                 if not limit.size:
@@ -127,7 +127,7 @@ class Variable:
         return decoded["values"].to_numpy().reshape(raw.shape)
 
     @cached_property
-    def _fills(self) -> Array:
+    def fills(self) -> Array:
         """The stored numbers that stand for no value."""
         from netCDF4 import default_fillvals
 
@@ -183,7 +183,7 @@ def open_dataset(path: Path) -> Iterator[Dataset]:
     """The file's variables, which can be read while it is open."""
     classic = read_bytes(path, 3) == b"CDF"
     with ExitStack() as stack:
-        with _damage_reported(path):
+        with damage_reported(path):
             dataset = None if classic else _plain_hdf5(path, stack)
             if dataset is None:
                 dataset = _netcdf(path, stack.enter_context(open_netcdf(path)))
@@ -191,7 +191,8 @@ def open_dataset(path: Path) -> Iterator[Dataset]:
 
 
 @contextmanager
-def _damage_reported(path: Path) -> Iterator[None]:
+def damage_reported(path: Path) -> Iterator[None]:
+    """Turn the libraries' errors into one message that names the file."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the libraries remark on types that we do not read

@@ -1,0 +1,69 @@
+"""Lays a coordinate or a mask along a variable's axes: by their names, or else by their lengths."""
+
+import itertools
+
+from hpcda.files.readers.datasets import Variable as Stored
+from hpcda.files.restarts.picking import Pick, is_made_up
+from hpcda.space import roles
+
+_DIRECTIONS = {"lon": "east", "x": "east", "lat": "north", "y": "north", "level": "up"}
+
+
+def alignments(array: Stored, along: Pick, role: str, by_length: bool) -> list[Pick]:
+    """Every way in which `array` may lie along a variable, cut as that variable is.
+
+    Unless `by_length`, an axis that both name must have the same name in both. `role` is what the
+    array gives, such as "lon" or "mask". It decides between axes of equal length by their names.
+    """
+    whole = dict(zip(along.dims, along.array.shape, strict=True))
+    cuts = dict(zip(along.dims, along.cuts, strict=True))
+    stored = dict(zip(along.array.dimensions, along.dims, strict=True))
+    choices: list[list[str | None]] = []
+    settled = []
+    for given, size in zip(array.dimensions, array.shape, strict=True):
+        # An array in another file may come without the ghost cells.
+        fitting = [dim for dim in whole if size in (whole[dim], along.sizes.get(dim))]
+        name = given or (array.leaf if len(array.shape) == 1 else "")
+        namesake = stored.get(name, name) if name else None
+        settled.append(namesake in fitting or size == 1)
+        if namesake in fitting:
+            choices.append([namesake])
+        elif size == 1:
+            choices.append([None])
+        else:
+            nameless = stored.get("") is not None or not given
+            choices.append([*fitting] if by_length or nameless else [])
+    found = []
+    for dims in itertools.product(*choices):
+        used = [dim for dim in dims if dim]
+        if len(set(used)) == len(used):
+            found.append(dims)
+    # Only where lengths leave a choice do `index`, the order of the axes and their names decide.
+    found = [dims for dims in found if set(dims) <= {None, *along.sizes}] or found
+    found = [dims for dims in found if _in_order(dims, settled, along.dims)] or found
+    if len(found) > 1 and role in _DIRECTIONS:
+        wanted = _DIRECTIONS[role]
+        found = [dims for dims in found if {_direction(d) for d in dims if d} == {wanted}] or found
+    return [
+        Pick(
+            array,
+            tuple(dim or "" for dim in dims),
+            tuple(
+                0 if not dim else cuts[dim] if size == whole[dim] else range(size)
+                for dim, size in zip(dims, array.shape, strict=True)
+            ),
+        )
+        for dims in found
+    ]
+
+
+def _in_order(dims: tuple[str | None, ...], settled: list[bool], order: tuple[str, ...]) -> bool:
+    places = [order.index(d) for d, known in zip(dims, settled, strict=True) if d and not known]
+    return places == sorted(places)
+
+
+def _direction(dim: str) -> str:
+    """Which way a dimension runs, if its name tells."""
+    if is_made_up(dim):
+        return ""
+    return "up" if roles.is_vertical(dim) else _DIRECTIONS.get(roles.named_role(dim), "")

@@ -1,0 +1,81 @@
+"""Between a variable's values and the numbers that a file stores for them."""
+
+import numpy as np
+
+from hpcda.files.readers.datasets import Variable as Stored
+from hpcda.space.absence import PACKING, holds_value
+from hpcda.types import Array
+
+_RANGE = ("valid_range", "valid_min", "valid_max")
+
+
+class Coding:
+    """The type, the packing and the fills of one stored `array`."""
+
+    def __init__(self, array: Stored) -> None:
+        self._array, self._type = array, array.dtype.newbyteorder("=")
+        self._scale, self._offset = (
+            float(np.ravel(array.attributes.get(name, neutral))[0])
+            for name, neutral in zip(PACKING, (1, 0), strict=True)
+        )
+        self._packed = (self._scale, self._offset) != (1, 0)
+        #: The type that holds every decoded value exactly.
+        self.dtype = np.dtype(np.float32 if self._type == "f4" and not self._packed else float)
+        unsigned = self._type.kind == "i" and array.text("_Unsigned").lower() == "true"
+        self._counted = np.dtype(f"u{self._type.itemsize}") if unsigned else self._type
+
+    def decode(self, stored: Array) -> Array:
+        """The values, with NaN for declared fills. It may be the same array."""
+        stored = stored.astype(self._type, copy=False)
+        if self._type != self.dtype or self._packed or self._array.attributes.keys() & _RANGE:
+            return self._array.decode(stored).astype(self.dtype, copy=False)
+        for fill in set(self._array.fills.tolist()):  # the usual case, in far fewer passes
+            if (filled := stored == fill).any():
+                stored = np.where(filled, self.dtype.type(np.nan), stored)
+        return stored
+
+    def encode(self, values: Array, low: float, high: float) -> tuple[Array, Array]:
+        """The nearest stored numbers, and where those read back as values. Both are 1-D.
+
+        A value within the bounds `low` and `high` is not rounded across them.
+        """
+        with np.errstate(all="ignore"):
+            exact = (values.astype(float) - self._offset) / self._scale if self._packed else values
+            if self._type.kind == "f":
+                stored, fits = exact.astype(self._type), np.True_
+            else:
+                exact, limits = np.rint(exact.astype(float)), np.iinfo(self._counted)
+                fits = (exact >= limits.min) & (exact < float(limits.max + 1))
+                stored = np.where(fits, exact, 0).astype(self._counted)
+            read = self.decode(stored.view(self._type))
+            for bound, beyond, inward in ((low, np.less, 1), (high, np.greater, -1)):
+                if np.isfinite(limit := np.float64(bound)):
+                    crossed = np.flatnonzero(beyond(read, limit) & ~beyond(values, limit))
+                    stored[crossed] = _next(stored[crossed], inward * self._scale > 0)
+                    read[crossed] = self.decode(stored[crossed].view(self._type))
+        return stored.view(self._type), fits & holds_value(read)
+
+    def obstacle(self, value: float) -> str:
+        """Why `encode` found no number for this value. It completes "..., which"."""
+        if self._type.kind == "f":
+            ends, step = np.array([-1.0, 1.0]) * float(np.finfo(self._type).max), 0.0
+        else:
+            limits = np.iinfo(self._counted)
+            ends, step = np.array([limits.min, limits.max], float), abs(self._scale)
+        low, high = np.sort(ends * self._scale + self._offset)
+        if not low - step / 2 <= value <= high + step / 2:
+            kind = f"packing as {self._counted}" if self._packed else f"type, {self._counted},"
+            return f"its {kind} cannot hold: that runs from {low:g} to {high:g}"
+        for name in _RANGE:
+            if name in self._array.attributes:
+                limit = self._array.attributes[name]
+                return f"would be read as missing: as a fill value, or by its {name}, {limit}"
+        return "would be stored as a fill value, and so be read as missing"
+
+
+def _next(stored: Array, up: bool) -> Array:
+    """The neighbouring numbers of the same type."""
+    if stored.dtype.kind == "f":
+        return np.nextafter(stored, stored.dtype.type(np.inf if up else -np.inf))
+    limits = np.iinfo(stored.dtype)
+    return stored + (stored < limits.max) if up else stored - (stored > limits.min)

@@ -1,0 +1,146 @@
+"""The numbers in a restart file as they are stored, to be read or overwritten in place."""
+
+import tempfile
+from contextlib import ExitStack
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from hpcda.errors import InputError
+from hpcda.files.readers.datasets import Variable as Stored
+from hpcda.files.readers.datasets import damage_reported
+from hpcda.files.restarts.spool import Spool
+from hpcda.files.transaction import overwriting
+from hpcda.text import read_bytes
+
+#: HDF5's filters that round a whole chunk anew whenever part of it is written.
+_LOSSY = {h5py.h5z.FILTER_SCALEOFFSET: "scale-offset", 32013: "ZFP", 32017: "SZ", 32024: "SZ3"}
+#: netCDF-4 puts this before the name of a variable that has a dimension's name and other axes.
+_DISGUISE = "_nc4_non_coord_"
+
+
+class Storage:
+    """Gives `arrays`, variables of the file at `path`, as objects to index and assign to.
+
+    No part of the file is mapped into memory. It stays open until the `stack` is closed.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        arrays: list[Stored],
+        stack: ExitStack,
+        writable: bool = False,
+        scratch: Path | None = None,
+    ) -> None:
+        self._path, self._stack, self._writable, self._scratch = path, stack, writable, scratch
+        self._spools: list[Spool] = []
+        self.arrays: dict[str, Any] = {}
+        if read_bytes(path, 3) == b"CDF":
+            self._through_netcdf(arrays, {})
+            return
+        with damage_reported(path), path.open("rb") as stream, h5py.File(stream, "r") as file:
+            found = {array.name: _dataset(file, array.name) for array in arrays}
+            faults = [_fault(found[array.name], array) for array in arrays]
+            filters = {name: _filters(data) for name, data in found.items()}
+            chunks = {name: data.chunks for name, data in found.items() if filters[name]}
+        for fault in filter(None, faults):
+            raise InputError(fault)
+        if all(h5py.h5z.filter_avail(code) for codes in filters.values() for code in codes):
+            self._through_hdf5(arrays, chunks)
+        else:  # netCDF's library brings more compressors, such as Zstandard
+            self._through_netcdf(arrays, chunks)
+
+    def flush(self) -> None:
+        """Put what was written to compressed arrays into the file."""
+        for spool in self._spools:
+            spool.flush()
+
+    def _through_hdf5(self, arrays: list[Stored], chunks: dict[str, tuple[int, ...]]) -> None:
+        # Through a file object HDF5 takes no lock. With no cache of chunks, none is held whole.
+        opened = overwriting(self._path) if self._writable else self._path.open("rb")
+        stream = self._stack.enter_context(opened)
+        file = h5py.File(stream, "r+" if self._writable else "r", rdcc_nbytes=0)
+        self._stack.enter_context(file)
+        for array in arrays:
+            self._add(array, _dataset(file, array.name), chunks.get(array.name))
+
+    def _through_netcdf(self, arrays: list[Stored], chunks: dict[str, tuple[int, ...]]) -> None:
+        import netCDF4
+
+        file = netCDF4.Dataset(self._path.resolve(), "r+" if self._writable else "r")
+        self._stack.enter_context(file).set_auto_maskandscale(False)
+        for array in arrays:
+            self._add(array, file[array.name], chunks.get(array.name))
+
+    def _add(self, array: Stored, data: Any, chunks: tuple[int, ...] | None) -> None:
+        if array.name in self.arrays:  # two variables are parts of it
+            return
+        if chunks:
+            plain = self._unpacked.create_dataset(
+                array.name, data.shape, data.dtype, fill_time="never"
+            )
+            self._spools.append(data := Spool(data, chunks, plain))
+        self.arrays[array.name] = data
+
+    @cached_property
+    def _unpacked(self) -> h5py.File:
+        """A file with no name, so that a kill leaves nothing behind."""
+        stream = self._stack.enter_context(tempfile.TemporaryFile(dir=self._scratch))  # noqa: SIM115
+        return self._stack.enter_context(h5py.File(stream, "w"))
+
+
+def refuse_links(path: Path, names: list[str]) -> None:
+    """Refuse a name that leads out of an HDF5 file: a copy would share those values with it."""
+    if read_bytes(path, 3) == b"CDF":
+        return
+    links = {}
+    with damage_reported(path), path.open("rb") as stream, h5py.File(stream, "r") as file:
+        for name in names:
+            group = file
+            for part in name.strip("/").split("/"):
+                link = group.get(part, getlink=True) if isinstance(group, h5py.Group) else None
+                if not isinstance(link, h5py.HardLink):
+                    links[name] = link
+                    break
+                group = group[part]
+    for name, link in links.items():
+        if isinstance(link, h5py.ExternalLink):
+            raise InputError(
+                f"{path}: '{name}' is a link to {link.filename}, so a change to a copy would "
+                "change that file. Name the files that hold the values."
+            )
+        if link:
+            raise InputError(f"{path}: '{name}' leads through a link to '{link.path}'. Name that.")
+
+
+def _dataset(file: h5py.File, name: str) -> Any:
+    group, _, leaf = name.rpartition("/")
+    disguised = f"{group}/{_DISGUISE}{leaf}"
+    return file[disguised if disguised in file else name]
+
+
+def _filters(data: h5py.Dataset) -> list[int]:
+    properties = data.id.get_create_plist()
+    return [properties.get_filter(at)[0] for at in range(properties.get_nfilters())]
+
+
+def _fault(data: h5py.Dataset, array: Stored) -> str:
+    """Why the dataset cannot be changed in a copy of its file, or ""."""
+    subject = f"{array.path}: '{array.name}'"
+    if data.is_virtual or data.external:
+        return (
+            f"{subject} is {'a virtual dataset' if data.is_virtual else 'stored externally'}: its "
+            "values lie in other files, which a change to a copy would change. Gather them into "
+            "one file."
+        )
+    if data.shape != array.shape:
+        return f"{subject} is cut short: it has the shape {data.shape} in place of {array.shape}."
+    for code in _LOSSY.keys() & _filters(data):
+        return (
+            f"{subject} has the lossy {_LOSSY[code]} filter, which would alter values that were "
+            "not analysed. Store it without that filter."
+        )
+    return ""
