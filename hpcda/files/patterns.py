@@ -15,7 +15,7 @@ def member_paths(patterns: str | list[str], folder: Path) -> list[Path]:
         names = [pattern]  # a name that exists is taken as it stands, though it may hold a [
         if not os.path.isfile(folder / pattern):  # noqa: PTH113 (Path.is_file raises on long names)
             names = glob.glob(pattern, root_dir=folder, recursive=True)  # noqa: PTH207
-        found = [folder / name for name in sorted(names, key=_natural) if (folder / name).is_file()]
+        found = [folder / name for name in sorted(names, key=natural) if (folder / name).is_file()]
         if not found:
             raise InputError(f"ensemble.files: no file matches {folder / pattern}.")
         for path in found:
@@ -27,7 +27,7 @@ def member_paths(patterns: str | list[str], folder: Path) -> list[Path]:
     return list(paths.values())
 
 
-def _natural(name: str) -> tuple[list[str | int], str]:
+def natural(name: str) -> tuple[list[str | int], str]:
     """Sorts mem2 before mem10."""
     parts = re.split(r"([0-9]+)", name)
     return [int(part) if odd % 2 else part for odd, part in enumerate(parts)], name

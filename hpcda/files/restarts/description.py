@@ -149,7 +149,7 @@ class Description:
             if not isinstance(cut, range):
                 continue
             own = self._member.get(_nearest(self._member, dim, part.array.name))
-            counts = counts_states(dim, own and _as_xarray_sees(own))
+            counts = counts_states(dim, own and as_xarray_sees(own))
             if len(cut) == 1 and (counts or is_made_up(dim)):
                 cuts[axis] = cut[0]
             elif counts:
@@ -270,7 +270,7 @@ def as_mask(values: Array) -> Array:
 
 def _role(array: Stored, part: Pick) -> str:
     """What an array may tell of a variable: "lon", "lat", "x", "y", "level", "axis" or ""."""
-    seen, single = _as_xarray_sees(array), sum(size > 1 for size in array.shape) == 1
+    seen, single = as_xarray_sees(array), sum(size > 1 for size in array.shape) == 1
     listed = array.leaf in part.array.text("coordinates").replace(",", " ").split()
     is_axis = single and array.leaf in part.dims
     if role := roles.horizontal_role(array.leaf, seen, single or listed):
@@ -280,7 +280,7 @@ def _role(array: Stored, part: Pick) -> str:
     return "axis" if is_axis else ""
 
 
-def _as_xarray_sees(array: Stored) -> Any:
+def as_xarray_sees(array: Stored) -> Any:
     """Enough of an xarray variable to tell its role, without reading it."""
     return SimpleNamespace(attrs=_attributes(array), encoding={}, dtype=array.dtype)
 
