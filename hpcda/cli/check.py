@@ -22,6 +22,7 @@ def execute(arguments: argparse.Namespace) -> int:
     from hpcda.experiment import memory
     from hpcda.experiment.assembly import assemble
     from hpcda.experiment.driver import prepare
+    from hpcda.experiment.rehearsal import Rehearsal
     from hpcda.experiment.sources import Files
     from hpcda.operations.arrivals import Arrivals
     from hpcda.operations.cycling import is_cycling, prepare_cycling
@@ -36,6 +37,7 @@ def execute(arguments: argparse.Namespace) -> int:
     if isinstance(source, FileWindows):
         reading, unread = Arrivals(source.system, source.schedule).preview(_MOST_PREVIEWED)
         files, warnings = reading.files, (*warnings, *reading.warnings)
+        Rehearsal(system, start).on(reading.records)
     for warning in (*system.warnings, *warnings, *try_model(system, start)):
         print(f"hpcda: warning: {warning}", file=sys.stderr)
     need = memory.needed(system, source.most_observations, arguments.ranks)

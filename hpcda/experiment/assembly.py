@@ -74,6 +74,11 @@ class System:
     def operator(self) -> Operator:
         return self.rules.operator
 
+    @property
+    def ready_made_members(self) -> int | None:
+        """For how many members a run's files must have H(x); None if it is not read."""
+        return self.settings.ensemble.size if self.settings.observations.ready_made else None
+
     def grid_of(self, model: Model) -> Grid:
         """The grid of the ensemble's model or of the truth's, which may have its own."""
         if isinstance(model, Adapted):
@@ -294,7 +299,12 @@ def _check_operator(operator: Any) -> None:
 def _check_filter(system: System) -> None:
     settings, filter_ = system.settings, system.filter
     name, options = system.resolved["filter"]["name"], settings.observations
-    system.rules.require(filter_, name)
+    system.rules.require(filter_, name, bool(options.ready_made and options.file))
+    if options.correlation != "none" and system.rules.window:
+        raise InputError(
+            "observations.correlation is between the errors of one time, so it cannot go with a "
+            "filter.window, which gathers several."
+        )
     if filter_.needs_linear_gaussian:
         for key, fits in (
             ("operator", system.operator is identity),

@@ -65,7 +65,7 @@ def _source(system: System, cycling: bool) -> Iterator[Finding]:
     settings, options = system.settings, system.settings.observations
     if options.file:
         keys = ["stride", "stations", "synthetic_cycles"]
-        if not cycling or "window" in settings.cycling:
+        if not cycling or "window" in settings.cycling or system.rules.window:
             keys.insert(0, "every")
         yield _under("observations", keys), "with observations.file, which has its own network"
         return

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcda.errors import CycleError
+from hpcda.errors import CycleError, InputError
 from hpcda.experiment import members
 from hpcda.experiment.assembly import System
 from hpcda.experiment.delivery import Courier, Delivery, verdicts_on
@@ -122,7 +122,7 @@ class Loop:
         with ensemble.comm.timer("diagnostics"):
             members.constrain(ensemble, window)
             tile, state, spread = self._sound(ensemble, window)
-            if window.stops:
+            if delivery.observations.predictor:
                 self._learn(delivery, window)
             if window.noise_pending:
                 state.variance += tile.share_of(window.noise.variance)
@@ -137,9 +137,14 @@ class Loop:
         return tile, view
 
     def _learn(self, delivery: Delivery, window: Window) -> None:
-        """Take over the H(x) of the window's earlier steps. A replaced member has its donor's."""
+        """Take over the H(x) that is known by now. A replaced member has its donor's."""
         assert window.watched is not None and window.watched.predictor
         predictor = window.watched.predictor
+        if window.stops and predictor.known is None:
+            raise InputError(
+                f"filter.window needs a filter whose forecast calls window.advance, and that of "
+                f"{type(self.system.filter).__name__} does not."
+            )
         if self.ensemble.ancestors is not None and predictor.known is not None:
             predictor = replace(predictor, known=predictor.known[:, self.ensemble.ancestors])
         delivery.learn(predictor)

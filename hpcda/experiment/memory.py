@@ -23,6 +23,7 @@ def needed(system: System, observations: int, ranks: int) -> float:
     numbers += 2 * local * variables * (settings.smoother.lag if settings.smoother else 0)
     # Statistics are in tiles. The truth, a draw of noise and the trial steps are whole members.
     numbers += 10 * size + 6 * variables + 24 * variables // ranks + 20 * observations
+    numbers += _for_predictions(system, ranks) * observations
     if (space := system.dynamics.space).packed:  # the model's arrays have the land in them
         numbers += (local + 2) * sum(math.prod(one.shape) for one in space.variables)
     if system.true_model:
@@ -38,12 +39,26 @@ def needed(system: System, observations: int, ranks: int) -> float:
     return _INTERPRETER + 8.0 * numbers
 
 
+def _for_predictions(system: System, ranks: int) -> int:
+    """The numbers that a rank holds for each observation, if H is more than an interpolation."""
+    size, numbers = system.settings.ensemble.size, 0
+    local = -(-size // ranks)
+    if system.rules.window or system.settings.observations.ready_made:
+        # Known H(x) is held for all members, and copied as it grows and as rows are picked.
+        numbers += 4 * (local if system.filter.on_tiles else size)
+    if system.rules.observes:  # it may ask for whole columns, with a stencil at each level
+        verticals = [one.vertical for one in system.dynamics.space.variables if one.vertical]
+        numbers += (3 * local + 20) * max((len(one.values) for one in verticals), default=1)
+    return numbers
+
+
 def require(system: System, observations: int, ranks: int, ranks_on_node: int) -> None:
     """Refuse a run that would not fit. A twin's observations are counted without being built."""
     size, variables = system.settings.ensemble.size, system.dynamics.grid.state_size
     if not system.settings.observations.file:
         with blaming(system.experiment.name):
-            observations = network_size(system)
+            times = -(-system.rules.window // system.settings.observations.every)
+            observations = network_size(system) * max(times, 1)
     need, have = needed(system, observations, ranks), available() / ranks_on_node
     address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
     if address_space != resource.RLIM_INFINITY:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from hpcda.experiment import kind_names
 from hpcda.experiment.assembly import System
 from hpcda.experiment.delivery import Courier, Delivery
 from hpcda.experiment.scoring import scores, verification
@@ -19,7 +20,7 @@ from hpcda.files.results import time_value
 from hpcda.filters.base import FreeRun
 from hpcda.filters.window import Window
 from hpcda.numerics import rows
-from hpcda.observations.records import Fate
+from hpcda.observations.records import KIND_NAME, Fate
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.parallel.layout import Layout
 from hpcda.types import Array, IntArray
@@ -51,6 +52,8 @@ class Recorder:
         self.system, self.journal, self.writes = system, journal, writes
         self.totals, self.health = Totals(), Health()
         self.rows = 0  # observations recorded
+        #: The names of the kinds among them, in the order in which they came.
+        self.kinds: tuple[str, ...] = ()
         self.latest: dict[str, float] = {}
         settings = system.settings
         self.smoother = Smoother(settings.smoother.lag) if settings.smoother else None
@@ -60,11 +63,12 @@ class Recorder:
         self.parents: IntArray | None = None
 
     def save(self) -> dict[str, Any]:
-        return {"totals": asdict(self.totals), "health": asdict(self.health), "rows": self.rows}
+        saved = {"totals": asdict(self.totals), "health": asdict(self.health), "rows": self.rows}
+        return saved | {"kinds": list(self.kinds)}
 
     def restore(self, saved: dict[str, Any]) -> None:
         self.totals, self.health = Totals(**saved["totals"]), Health(**saved["health"])
-        self.rows = saved["rows"]
+        self.rows, self.kinds = saved["rows"], tuple(saved.get("kinds", ()))
 
     def store(self, cycle: int, values: dict[str, Any]) -> None:
         """One row of each variable that goes by time."""
@@ -137,14 +141,18 @@ class Recorder:
             if self._keeps_observations:
                 self._store_observations(cycle, batch, fates, before, columns[2])
             doubt = _absurd_value(batch, fates, before) if delivery.truth is None else None
-            report = numbers, len(batch.records) * self._keeps_observations, doubt
+            undefined = _undefined(self.system, batch, fates)
+            count = len(batch.records) * self._keeps_observations
+            report = numbers, count, self.kinds, doubt, undefined
         report = courier.comm.announce(report, courier.holder)
         assert report
-        self.latest = report[0]
-        self.rows += report[1]
-        if report[2]:
+        self.latest, count, self.kinds, doubt, undefined = report
+        self.rows += count
+        if undefined:
+            self.health.warnings.setdefault("undefined", undefined)
+        if doubt:
             told = sum(kind.startswith("absurd") for kind in self.health.warnings)
-            self.health.warnings.setdefault(f"absurd {min(told, _MOST_DOUBTS - 1)}", report[2])
+            self.health.warnings.setdefault(f"absurd {min(told, _MOST_DOUBTS - 1)}", doubt)
 
     def close(self, cycle: int, ensemble: Ensemble, window: Window) -> None:
         """Record what is known only after resampling."""
@@ -191,6 +199,11 @@ class Recorder:
             "forecast_departure": placed(batch.observations.values - forecast.mean),
             "analysis_departure": placed(batch.observations.values - analysis),
         }
+        if KIND_NAME in records.details:
+            names = records.details[KIND_NAME]
+            columns["observation_kind"], self.kinds = kind_names.numbered(names, self.kinds)
+        if self.system.rules.window:
+            columns["observation_step"] = records.step
         for name, column in columns.items():
             self.journal.extend(name, self.rows, column)
 
@@ -204,6 +217,21 @@ class Recorder:
         states = rows.flatten(ensemble.layout.relocate(ensemble.states, even))
         if len(states):
             self.journal.add(Piece("ensemble", (cycle, int(even.ids[0])), states[None]))
+
+
+def _undefined(system: System, batch: Batch, fates: Array) -> str | None:
+    """A warning of the first row whose `observe` gave no number for some member, if one did."""
+    if not (system.rules.observes and (undefined := fates == Fate.UNDEFINED).any()):
+        return None
+    first = int(np.argmax(undefined))
+    row = int(np.flatnonzero(batch.records.fate <= Fate.EVALUATED)[first])
+    kind = system.rules.kinds[batch.observations.network.kind[first]]
+    key = f"observations.by_kind.{kind.name}.observe" if kind.observe else "observations.operator"
+    return (
+        f"{batch.where(row)}: {key} is not finite for some member. Such rows are not used, and "
+        f"that cycle has {np.count_nonzero(undefined):,}. `at` gives NaN on land, below the floor, "
+        "and where a row lacks the level that the variable needs."
+    )
 
 
 def _absurd_value(batch: Batch, fates: Array, forecast: Statistics) -> str | None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from hpcda.errors import InputError
 from hpcda.filters.base import Filter
-from hpcda.observations.errors import Law, Laws
+from hpcda.observations.errors import Law, LawName, Laws
 from hpcda.observations.kinds import Kind
 from hpcda.observations.network import Network
 from hpcda.observations.operators import Operator, identity
@@ -41,6 +41,12 @@ class Rules:
         """Whether some kind has an outlier test."""
         return any(kind.outlier for kind in self.kinds)
 
+    @cached_property
+    def linear_gaussian(self) -> bool:
+        """Whether every observation is an interpolated value with a Gaussian error."""
+        gaussian = all(kind.law.name == "gaussian" for kind in self.kinds)
+        return gaussian and self.operator is identity and not self.observes
+
     def limits(self, network: Network) -> Array:
         """The outlier test's limit for each observation, in standard deviations."""
         return np.array([kind.outlier or np.inf for kind in self.kinds])[network.kind]
@@ -69,12 +75,17 @@ class Rules:
         """The step of the analysis that takes the observations of each of these steps."""
         return np.maximum(-(-steps // self.window), 1) * self.window if self.window else steps
 
-    def require(self, filter_: Filter, name: str) -> None:
+    def require(self, filter_: Filter, name: str, ready_made: bool = False) -> None:
         """Refuse a rule that the filter called `name` could not keep."""
         if self.window and not filter_.takes_known_predictions:
             raise InputError(
                 f"filter '{name}' cannot take a filter.window, since it needs H(x) of states other "
                 "than the forecast. The filters 'sir', 'etkf', 'letkf' and 'hybrid' can."
+            )
+        if ready_made and not filter_.takes_known_predictions:
+            raise InputError(
+                f"filter '{name}' cannot take observations.ready_made, since it needs H(x) of "
+                "states other than the forecast. The filters 'sir', 'etkf' and 'letkf' can."
             )
         for kind in self.kinds[1:]:
             table = f"observations.by_kind.{kind.name}"
@@ -102,10 +113,10 @@ class Rules:
 
 def kinds_of(options: ObservationSettings, folder: Path) -> tuple[Kind, ...]:
     """The general rule, and then each table of `by_kind`. Paths start at `folder`."""
-    kinds = [Kind("", Law(options.errors, options.degrees_of_freedom), options.outlier)]
+    kinds = [Kind("", _law(options.errors, options.degrees_of_freedom), options.outlier)]
     for name, own in options.by_kind.items():
         table, observe = f"observations.by_kind.{name}", None
-        law = Law(
+        law = _law(
             own.errors or options.errors, own.degrees_of_freedom or options.degrees_of_freedom
         )
         if options.correlation != "none" and (law.name != "gaussian" or own.observe):
@@ -122,6 +133,11 @@ def kinds_of(options: ObservationSettings, folder: Path) -> tuple[Kind, ...]:
             _check_signature(observe, f"{table}.observe")
         kinds.append(Kind(name, law, own.outlier or options.outlier, own.radius, observe))
     return tuple(kinds)
+
+
+def _law(name: LawName, degrees_of_freedom: float) -> Law:
+    """Laws that differ only in a number which they do not use come out equal."""
+    return Law(name, degrees_of_freedom) if name == "student-t" else Law(name)
 
 
 def _check_signature(observe: Any, key: str) -> None:

@@ -190,7 +190,8 @@ class Session:
     def header(self) -> Header:
         dynamics, resolved = self.system.dynamics, self.system.resolved
         size, units = self.loop.ensemble.size, dynamics.model.units
-        return Header(dynamics.space, dynamics.clock, units, size, dynamics.estimated, resolved)
+        estimated, kinds = dynamics.estimated, self.loop.recorder.kinds
+        return Header(dynamics.space, dynamics.clock, units, size, estimated, resolved, kinds)
 
     def _fingerprint(self, cycles: int) -> str:
         return self.comm.on_root(partial(self.source.fingerprint, cycles))

@@ -108,11 +108,12 @@ def batch_of(
     if system.rules.window:
         details[STEP] = alive.step
     if not (
-        network
+        last
+        and network
         and np.array_equal(network.places, alive.place, equal_nan=True)
         and np.array_equal(network.field, alive.field)
         and np.all(network.kind == alive.details.get(KIND, 0))
-        and READY_MADE not in details
+        and READY_MADE not in details.keys() | last.details.keys()
     ):
         network = network_for(system, alive)
     observations = system.observations(alive.value, network, alive.error_std, details)
@@ -141,8 +142,12 @@ def _with_noise(system: System, step: int, records: Records, alive: Errors) -> R
     """
     laws = system.rules.law(records.details.get(KIND, np.zeros(len(records), np.int16)))
     draw = Draw(system.dynamics.streams, "added noise", step, np.zeros(1, np.int64))
-    errors = laws.sample(draw, len(records))[0]
-    errors = records.error_std * errors
+    # Each step draws its own, so that a window leaves the observations as they were.
+    steps = records.step if system.rules.window else np.full(len(records), step)
+    errors = records.error_std.copy()
+    for own, first, count in zip(*np.unique(steps, True, return_counts=True), strict=True):
+        rows = slice(first, first + count)
+        errors[rows] *= laws[rows].sample(replace(draw, step=int(own)), int(count))[0]
     if not alive.independent and len(alive.std):
         errors[records.fate <= Fate.EVALUATED] = alive.sample(draw)[0]
     truth = np.where(np.isnan(records.truth), records.value, records.truth)
@@ -219,12 +224,21 @@ class Files(Source):
         past = self._records[: self._bounds[min(cycles, len(self._steps))]]
         digest = hashlib.sha256()
         for name, column in past.columns().items():
-            if name != KIND_NAME:  # it changes no result, and older checkpoints knew none
-                numbers = column.dtype.kind in "biuf"
-                digest.update(
-                    (np.nan_to_num(column.astype(float)) if numbers else column).tobytes()
-                )
+            # A kind's name changes no result, and a column may have come with a later file.
+            if name != KIND_NAME and not (name in past.details and _is_blank(column)):
+                digest.update(_content(column))
         return digest.hexdigest()
+
+
+def _is_blank(column: Array) -> bool:
+    return bool(np.all(column == b"" if column.dtype.kind == "S" else column != column))
+
+
+def _content(column: Array) -> bytes:
+    """A column's bytes, whatever type or width the rows that follow it have called for."""
+    if column.dtype.kind == "S":
+        return b"\0".join(column.tolist())
+    return (np.nan_to_num(column.astype(float)) if column.dtype.kind != "M" else column).tobytes()
 
 
 def _read(system: System) -> "tuple[str, Reading]":
@@ -237,7 +251,8 @@ def _read(system: System) -> "tuple[str, Reading]":
         raise InputError(f"{name}: give start_time or observations.start_at_first, not both.")
     # An earlier source may have moved the clock's start already.
     clock = replace(dynamics.clock, start=0.0) if options.start_at_first else dynamics.clock
-    reading = read_files(paths, options, dynamics.grid, clock, options.start_at_first)
+    at_first, members = options.start_at_first, system.ready_made_members
+    reading = read_files(paths, options, dynamics.grid, clock, at_first, members=members)
     return str(paths[0]) if len(paths) == 1 else f"{name}: observations.file", reading
 
 

@@ -48,6 +48,8 @@ class Header:
     members: int
     parameters: tuple[str, ...]
     experiment: Mapping[str, Any]
+    #: What 1, 2 and so on stand for in `observation_kind`.
+    kinds: tuple[str, ...] = ()
 
     @property
     def space(self) -> Space:

@@ -75,6 +75,10 @@ def write_results(
                 )
             spans = zip(start, values.shape, strict=False)
             datasets[stored][tuple(slice(i, i + n) for i, n in spans)] = values
+        if header.kinds and "observation_kind" in raw:  # a later cycle may bring new ones
+            kinds = raw["observation_kind"]
+            if np.size(kinds.attrs.get("flag_values", ())) != len(header.kinds):
+                _name_values(kinds, header.kinds, 1)
 
 
 def resize_results(target: Any, lengths: Mapping[str, int]) -> None:
@@ -173,9 +177,9 @@ def _create(
     return dataset
 
 
-def _name_values(dataset: h5py.Dataset, names: Sequence[str]) -> None:
-    """Say what 0, 1 and so on stand for, in the letters that CF allows there."""
-    dataset.attrs["flag_values"] = np.arange(len(names), dtype=dataset.dtype)
+def _name_values(dataset: h5py.Dataset, names: Sequence[str], first: int = 0) -> None:
+    """Say what the numbers from `first` on stand for, in the letters that CF allows there."""
+    dataset.attrs["flag_values"] = np.arange(first, first + len(names), dtype=dataset.dtype)
     words = (re.sub(r"[^\w.+@-]", "_", name, flags=re.ASCII) for name in names)
     dataset.attrs["flag_meanings"] = " ".join(words)
 

@@ -62,6 +62,8 @@ VARIABLES = {
     "observation_cycle": _column("index along time"),
     "observation_place": Variable("position in grid points", ("observation", "axis")),
     "observation_field": _column("index of the observed field"),
+    "observation_kind": _column("the observation's kind, or 0 if it has none"),
+    "observation_step": _column("the observation's own model step"),
     "observation_value": _column("observed value"),
     "observation_error_std": _column("standard deviation of the observation's error"),
     "observation_truth": _column("value without error"),

@@ -16,6 +16,8 @@ from hpcda.types import Array, IntArray
 
 Derived = TypeVar("Derived")
 
+_KEPT_COPIES = 3  # the parts that a network keeps may have so many times its rows
+
 
 class Network:
     """m `places`, each on one `field`, interpolated linearly among the cells that exist.
@@ -50,6 +52,7 @@ class Network:
             and np.array_equal(self.indices[:, 0], np.arange(grid.state_size))
         )
         self._derived: dict[Hashable, Any] = {}
+        self._parts: dict[bytes, Network] = {}
 
     def __len__(self) -> int:
         return len(self.places)
@@ -67,14 +70,24 @@ class Network:
         return self._derived[key]
 
     def part(self, rows: IntArray) -> "Network":
-        """Some of its rows, kept for the next time that the same ones are wanted."""
-        return self.derived(rows.tobytes(), lambda: self[rows])
+        """Some of its rows, ascending, kept for the next time that the same ones are wanted."""
+        if len(rows) == len(self):
+            return self
+        if (key := rows.tobytes()) not in self._parts:
+            # The rows may differ in every cycle, for as long as a run lasts.
+            if sum(map(len, self._parts.values())) + len(rows) > _KEPT_COPIES * len(self):
+                self._parts.clear()
+            self._parts[key] = self[rows]
+        return self._parts[key]
 
     def same_as(self, other: "Network") -> bool:
         return self is other or (
             np.array_equal(self.places, other.places, equal_nan=True)
             and np.array_equal(self.field, other.field)
             and np.array_equal(self.kind, other.kind)
+            # A row with ready-made H(x) may have been moved to another level.
+            and np.array_equal(self.indices, other.indices)
+            and np.array_equal(self.weights, other.weights)
         )
 
     def sample(self, states: Array) -> Array:

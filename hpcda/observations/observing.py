@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcda.errors import HpcdaError, InputError, locate, suggest
+from hpcda.errors import CycleError, HpcdaError, InputError, locate, suggest
 from hpcda.observations.kinds import Kind
 from hpcda.observations.network import Network
 from hpcda.parallel.communicator import Communicator
@@ -20,6 +20,10 @@ Reader = Callable[[Network], Array]
 
 class _NotFetched(BaseException):
     """`at` was asked for what other ranks hold. No `except Exception` of the user's catches it."""
+
+
+class _FailedOnAll(InputError, CycleError):
+    """A fault in `observe` that every rank has been told of, so that they can still save."""
 
 
 def observe_alone(
@@ -65,6 +69,8 @@ def observe_together(
                 values = _called(kind, network, columns, fetch, members)
             except _NotFetched as signal:
                 lacking = signal.args
+            except InputError as error:
+                raise _FailedOnAll(str(error)) from None
         if not (wanted := set(filter(None, comm.gather(lacking)))):
             return values
         kind.asked.update(wanted)

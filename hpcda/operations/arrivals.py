@@ -74,7 +74,7 @@ class Arrivals:
     def preview(self, most: int) -> "tuple[Reading, int]":
         """The first and last of the files that are there now, `most` in all; and how many are not
         read. A bad file draws a warning, since its window may be closed, unless all are bad."""
-        from hpcda.files.readers.reading import merge, name_warnings, read_part
+        from hpcda.files.readers.reading import merge, name_warnings
 
         options, dynamics = self._system.settings.observations, self._system.dynamics
         found = {path: None for pattern in self._schedule.patterns for path in pattern.existing()}
@@ -84,7 +84,7 @@ class Arrivals:
         parts, refusals = [], []
         for path in paths:
             try:
-                parts.append(read_part(path, options, dynamics.grid, dynamics.clock))
+                parts.append(self._part(path))
             except InputError as error:
                 refusals.append(str(error))
         if refusals and not parts:
@@ -165,16 +165,13 @@ class Arrivals:
 
         A file that is not `required` is passed over if it is bad: its own window will say so.
         """
-        from hpcda.files.readers.reading import read_part
-
-        options, dynamics = self._system.settings.observations, self._system.dynamics
         try:
             status = path.stat()
             key = (path, status.st_mtime_ns, status.st_size)
             if key in earlier:
                 return self._parts.setdefault(key, earlier[key])
             if status.st_size:
-                part = read_part(path, options, dynamics.grid, dynamics.clock)
+                part = self._part(path)
                 moments, steps = rounded(part.rows.step)
                 moments = np.where(np.isnan(moments), steps, moments)
                 order = np.argsort(moments, kind="stable")
@@ -184,6 +181,13 @@ class Arrivals:
             if required:
                 raise InputError(str(error)) from None
         return None
+
+    def _part(self, path: Path) -> "Part":
+        from hpcda.files.readers.reading import read_part
+
+        options, dynamics = self._system.settings.observations, self._system.dynamics
+        members = self._system.ready_made_members
+        return read_part(path, options, dynamics.grid, dynamics.clock, members=members)
 
     def _files(self, window: int) -> dict[Path, tuple[str, bool]]:
         """Each file's name, and whether the next window will read it too."""

@@ -57,9 +57,7 @@ class Schedule:
             )
         self._start = calendars.start_ticks(self.clock) if self.calendar else 0
         self.patterns = patterns_of(system)
-        self.steps = self._window(options.window, system.rules.window or observations.every)
-        if self.steps % (system.rules.window or 1):
-            raise InputError("cycling.window must be a multiple of filter.window.")
+        self.steps = self._window(options.window, observations.every, system.rules.window)
         #: In steps, ascending.
         self.leads = self._leads(options.leads)
         patience = seconds_in(options.wait) if isinstance(options.wait, str) else options.wait
@@ -117,12 +115,20 @@ class Schedule:
             return step + lead if self.stem(step, lead) == stem else None
         return None
 
-    def _window(self, given: float | str | None, every: int) -> int:
+    def _window(self, given: float | str | None, every: int, gathered: int) -> int:
+        """The steps of a window. `gathered` are those of `filter.window`, or 0."""
         length = self.clock.seconds_per_step or 0.0
         finest = min((pattern.unit for pattern in self.patterns if pattern.unit), default=0)
-        if given is None:
+        if given is None and gathered:
+            given = f"{gathered} steps"
+        elif given is None:
             given = f"{finest}s" if every == 1 and finest > length else f"{every} steps"
         steps = steps_in(given, self.clock, "cycling.window")
+        if gathered and steps % gathered:
+            raise InputError(
+                f"cycling.window = {given!r} must be a multiple of filter.window, which is "
+                f"{self.label(gathered)}."
+            )
         if not self.patterns and steps % every:
             raise InputError(
                 f"cycling.window = {given!r} must be a multiple of observations.every = {every} "

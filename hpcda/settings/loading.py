@@ -113,7 +113,7 @@ def _overridden(tables: dict[str, Any], overrides: dict[str, Any]) -> dict[str, 
     for path, value in paths:
         names_filter = [part.lower() for part in path] == ["filter", "name"]
         if names_filter and normal_name(value) != normal_name(old):
-            tables["filter"] = {}
+            tables["filter"] = _common_options(tables.get("filter"), old)
     for (*path, last), value in paths:
         table = tables
         for depth, part in enumerate(path, 1):
@@ -127,6 +127,16 @@ def _overridden(tables: dict[str, Any], overrides: dict[str, Any]) -> dict[str, 
         else:
             table[last] = value
     return tables
+
+
+def _common_options(table: Any, name: Any) -> dict[str, Any]:
+    """What a built-in filter's table hands on to another filter: the window, which is no method's.
+
+    A user's class may have an option of its own by that name.
+    """
+    if not (isinstance(name, str) and ":" not in name):
+        return {}
+    return {key: value for key, value in table.items() if str(key).lower() == "window"}
 
 
 def _spelling(key: str, known: Collection[str]) -> str:

@@ -22,6 +22,8 @@ LONGEST_WINDOW = 10**7  # model steps
 def _check_length(section: str, correlation: str, length: float | str | None) -> None:
     if correlation != "none" and length is None:
         raise InputError(f"{section}.length is missing: a '{correlation}' correlation needs one.")
+    if length is not None:
+        length_of(length, f"{section}.length")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,8 +34,6 @@ class NoiseSettings:
 
     def __post_init__(self) -> None:
         _check_length("noise", self.correlation, self.length)
-        if self.length is not None:
-            length_of(self.length, "noise.length")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,7 +63,7 @@ class ObservationSettings(FileOptions):
     degrees_of_freedom: Annotated[float, Gt(2)] = 4.0
     outlier: Positive | None = None
     correlation: Correlation = "none"
-    length: Positive | None = None
+    length: Radius | None = None
     nugget: Annotated[float, Ge(1e-6), Lt(1)] = 0.1
     add_noise: bool = False
     start_at_first: bool = False

@@ -14,6 +14,7 @@ import xarray
 
 from hpcda.filters import FILTERS, TIED_FILTERS
 from hpcda.models import MODELS
+from hpcda.observations.kinds import KindOptions
 from hpcda.operations.schedule import CyclingSettings
 from hpcda.settings.plugins import find
 from hpcda.settings.tables import ParameterSettings, Settings
@@ -40,6 +41,7 @@ BASE = {
 TWIN = {"observations.every": 4}
 FILE = {"observations.file": "y.csv"}
 
+_KIND = "observations.by_kind.state"
 _DATED = {"start_time": "2024-01-01T00:00:00", "observations.seconds_per_step": 3600}
 _WIND = {"model": {"name": "langevin"}, "parameters": None}
 
@@ -87,7 +89,17 @@ CHANGES = {
     "observations.file": ("other.csv", {}),
     "observations.operator": ("abs", {}),
     "observations.correlation": ("soar", {"observations.length": 2}),
+    "observations.length": (3, {"observations.correlation": "soar", "observations.length": 1}),
     "observations.outlier": (0.5, {}),
+    "observations.ready_made": (True, {"observations.file": "hx.csv"}),
+    f"{_KIND}.error_std": (0.3, {}),
+    f"{_KIND}.errors": ("laplace", {}),
+    f"{_KIND}.degrees_of_freedom": (9, {f"{_KIND}.errors": "student-t"}),
+    f"{_KIND}.outlier": (0.5, {}),
+    f"{_KIND}.radius": (1, {"filter": {"name": "letkf"}, "smoother": None}),
+    f"{_KIND}.stride": (2, {}),
+    f"{_KIND}.stations": (3, {}),
+    f"{_KIND}.observe": (lambda at, rows: at("state") ** 2, {}),
     "observations.seconds_per_step": (7200, _DATED | {"observations.file": "dated.csv"}),
     "observations.columns": ({"value": "spare"}, {}),
     "observations.variable": ("spare", {}),
@@ -154,7 +166,9 @@ def keys_of_tables():
         kinds = [k for k in (hint, *typing.get_args(hint)) if dataclasses.is_dataclass(k)]
         if name in nested or kinds:
             section, kind = nested.get(name) or (name, kinds[0])
-            yield from _arguments(kind, f"{section}.")
+            for entry in _arguments(kind, f"{section}."):
+                by_kind = entry[0] == "observations.by_kind"
+                yield from _arguments(KindOptions, f"{_KIND}.") if by_kind else [entry]
         elif name not in ("model", "filter"):
             yield name, hint, default
 
@@ -197,6 +211,9 @@ def write_inputs(folder):
         np.save(folder / f"member{member}.npy", state)
     coast = {"state": ("x", np.ones(8)), "wet": ("x", np.arange(8) < 6)}
     xarray.Dataset(coast).to_netcdf(folder / "coast.nc")
+    hx = ",".join(f"hx_{member}" for member in range(1, 13)), ",".join(map(str, range(12)))
+    rows = "".join(f"{time},0,1.5,{hx[1]}\n" for time in (0.2, 0.4, 0.6))
+    (folder / "hx.csv").write_text(f"time,x,value,{hx[0]}\n{rows}")
     (folder / "inputs").mkdir()
     (folder / "inputs" / "shift").touch()
     for name, factor in (("half", 0.5), ("third", 0.3)):

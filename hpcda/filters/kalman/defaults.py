@@ -1,6 +1,6 @@
 """What lets the EnKF and its kin run untuned. Each remedy fades as the ensemble grows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -59,10 +59,11 @@ def everywhere(dynamics: Dynamics) -> Metric:
 
 
 def widen_if_lost(ensemble: Ensemble, window: Window, metric: Metric | None) -> None:
-    """Inflate the forecast where the innovations are too large for it, as the LETKF does."""
+    """Inflate the forecast where the innovations are too large for it, as the LETKF does.
+
+    Any known H(x) in `window.observations` is inflated alike.
+    """
     observations, cells = window.observations, ensemble.grid.state_size
-    if observations.predictor and observations.predictor.known is not None:
-        return  # a known H(x) could not widen with the state
     precisions = observations.errors.std**-2.0
     mean, variance = ensemble.moments(observations.predict(ensemble.states))
     squares = (observations.values - mean) ** 2
@@ -85,3 +86,7 @@ def widen_if_lost(ensemble: Ensemble, window: Window, metric: Metric | None) -> 
                 excess[patch.cells] = (totals.any(axis=1) * (scale - 1))[:, None]
         centre = column_moments(tile.values, ensemble.weights.values, cells)[:, 0]
         tile.values += excess * (tile.values - centre)
+        if observations.predictor and (known := observations.predictor.known) is not None:
+            there = observations.network.sample_tile(replace(tile, values=excess[None]))
+            known = known + there.T * (known - mean[:, None])
+            window.observations = observations.with_predictor(known=known)

@@ -57,6 +57,7 @@ class EnKF(TaperedFilter):
         metric = self.metric(window.dynamics, ensemble.size)
         if self.inflation is None:
             widen_if_lost(ensemble, window, metric)
+            observations = window.observations
         perturbations = observations.errors.sample(window.draw("perturbed", ensemble.ids))
         perturbations -= ensemble.moments(perturbations)[0]
         innovations = observations.innovations(ensemble.states)

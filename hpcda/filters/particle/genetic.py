@@ -37,6 +37,10 @@ class Genetic(ParticleFilter):
     def takes_correlated_errors(self) -> bool:  # type: ignore[override]
         return self.perturbation == 0
 
+    @property
+    def takes_known_predictions(self) -> bool:  # type: ignore[override]
+        return self.perturbation == 0
+
     def analyse(self, ensemble: Ensemble, window: Window) -> None:
         observations = window.observations
         if self.perturbation:

@@ -13,15 +13,13 @@ from hpcda.experiment import memory
 from hpcda.experiment.assembly import System, assemble
 from hpcda.experiment.driver import prepare
 from hpcda.experiment.session import Progress, Session
-from hpcda.experiment.sources import Files
+from hpcda.experiment.sources import Files, network_for
 from hpcda.experiment.stored import Stored
 from hpcda.experiment.twin import observed_in
 from hpcda.files.states import open_states
 from hpcda.filters.window import Window
-from hpcda.observations.network import Network
 from hpcda.observations.observations import Observations
-from hpcda.observations.operators import identity
-from hpcda.observations.records import Fate
+from hpcda.observations.records import COLUMN, Fate, Records
 from hpcda.parallel.communicator import Communicator, connect
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.parallel.failure import guard
@@ -126,7 +124,9 @@ def _cycle(
     survey.chosen = range(first, cycles, -(-(cycles - first) // samples))
     if system.dynamics.noise is None:
         survey.obstacle = "without model noise it is the standard proposal"
-    elif system.operator is not identity or experiment.settings.observations.errors != "gaussian":
+    elif system.rules.window:
+        survey.obstacle = "it needs observations at the window's end, and filter.window is set"
+    elif not system.rules.linear_gaussian:
         survey.obstacle = "it needs a linear operator and Gaussian errors"
     with comm.together():
         scored = load(experiment, {"burn_in": first})
@@ -150,15 +150,18 @@ def _cycle(
 def _with_kalman_filter(experiment: Experiment, members: int | None) -> Experiment:
     """The experiment's own Kalman filter, or else one that tunes itself."""
     table, size = experiment.settings.filter, experiment.settings.ensemble.size
-    most = MOST_MEMBERS
+    most, options = MOST_MEMBERS, experiment.settings.observations
     if str(table.get("name")).strip().lower() not in _KALMAN:
         grid = assemble(load(experiment, {"filter": {"name": "none"}})).dynamics.grid
-        if grid.state_size <= _SMALL_STATE and (members or size) >= 2 * grid.state_size:
+        small = grid.state_size <= _SMALL_STATE and (members or size) >= 2 * grid.state_size
+        window = {key: table[key] for key in ("window",) if key in table}
+        if small and not any(own.radius for own in options.by_kind.values()):
             table, most = {"name": "enkf"}, 500
-        elif experiment.settings.observations.correlation != "none":
+        elif options.correlation != "none":
             table, most = {"name": "enkf"}, 100
         else:
             table, most = {"name": "letkf", **{k: table[k] for k in _RADII if k in table}}, 100
+        table |= window
     if members is None and size < FEWEST_MEMBERS:
         raise InputError(
             f"{experiment.name}: ensemble.size = {size} is too few members for an estimate, which "
@@ -219,19 +222,19 @@ def _first_observations(system: System, comm: Communicator) -> Observations:
     options, name = system.settings.observations, system.experiment.name
     if options.file:
         files = Files(system, comm)
-        values, places, field, std = comm.on_root(lambda: _first_used(files, name))
-        return system.observations(values, Network(system.dynamics.grid, places, field), std)
+        records = comm.on_root(lambda: _first_used(files, name))
+        columns = {k: v for k, v in records.details.items() if k.startswith(COLUMN)}
+        network = network_for(system, records)
+        return system.observations(records.value, network, records.error_std, columns)
     with comm.together(), blaming(name):
         observations, records = observed_in(system)
     return observations[records.fate == Fate.USED] if not records.fate.all() else observations
 
 
-def _first_used(files: Files, name: str) -> tuple[Array, Array, Array, Array]:
-    """On the root: the values, places, fields and errors of the first that are assimilated."""
+def _first_used(files: Files, name: str) -> Records:
+    """On the root: the first observations that are assimilated."""
     for cycle in range(files.cycles):
-        batch = files.batch(cycle)
-        used = batch.records.fate[batch.records.fate <= Fate.EVALUATED] == Fate.USED
-        if used.any():
-            first = batch.observations[used]
-            return first.values, first.network.places, first.network.field, first.errors.std
+        records = files.batch(cycle).records
+        if (used := records.fate == Fate.USED).any():
+            return records[used]
     raise InputError(f"{name}: observations.file has no observation to assimilate.")
