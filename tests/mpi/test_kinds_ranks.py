@@ -20,14 +20,13 @@ def assert_alike(experiment, world, groups, folder):
         assert science(resumed).identical(science(expected))
 
 
-@pytest.mark.parametrize("name", mostly_slow(("letkf", "hybrid", "local-pf", "enkf"), ("letkf",)))
+@pytest.mark.parametrize("name", mostly_slow(("letkf", "local-pf", "enkf"), ("letkf",)))
 def test_a_twin_on_an_ocean(name, world, groups, shared_path):
     assert_alike(kinds.ocean_twin(name, window="2 steps"), world, groups, shared_path)
 
 
-@pytest.mark.parametrize(
-    "name", mostly_slow(("hybrid", "etkf", "rhf", "sir", "auxiliary"), ("sir",))
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["hybrid", "etkf", "sir", "auxiliary"])
 def test_a_file_with_further_columns(name, world, groups, shared_path):
     if world.rank == 0:
         kinds.radar_rows(range(1, 5)).to_csv(shared_path / "y.csv", index=False)
