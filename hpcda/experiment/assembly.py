@@ -113,12 +113,16 @@ class System:
 def assemble(experiment: Experiment) -> System:
     settings, folder = experiment.settings, experiment.folder
     with blaming(experiment.name):
+        if not settings.model:
+            raise InputError(
+                "model is missing. To analyse members' files with no model, use `hpcda analyse`."
+            )
         model, model_table = build_model(settings.model, folder)
-        filter_, filter_table, window = _build_filter(settings.filter, folder)
+        filter_, filter_table, window = build_filter(settings.filter, folder)
         operator = plugins.find(
             settings.observations.operator, OPERATORS, "observations.operator", folder
         )
-        _check_operator(operator)
+        check_operator(operator)
         for name in settings.parameters:
             known = [key for key, value in model_table.items() if key != "dt" and _real(value)]
             if name not in known:
@@ -164,7 +168,7 @@ def assemble(experiment: Experiment) -> System:
                 optional = true_table.keys() - resolved["truth"].keys()
                 resolved["truth"] = Table(true_table | resolved["truth"], optional)
         system = System(experiment, dynamics, filter_, rules, resolved, true_model=true_model)
-        _check_filter(system)
+        check_filter(system)
     return system
 
 
@@ -178,7 +182,7 @@ def build_model(table: Mapping[str, Any], folder: Path) -> tuple[Model, Table]:
     return model, resolved
 
 
-def _build_filter(table: Mapping[str, Any], folder: Path) -> tuple[Filter, Table, Any]:
+def build_filter(table: Mapping[str, Any], folder: Path) -> tuple[Filter, Table, Any]:
     """The filter, its table, and `filter.window`, unless that is an option of a user's class."""
     known, options = FILTERS | TIED_FILTERS, respell(table, ["name", "window"], "filter.")
     kind, window = plugins.find(options.get("name"), known, "filter.name", folder), None
@@ -283,7 +287,8 @@ def _covariance(settings: Settings, space: Space, variance: Array) -> Covariance
     return covariance_on(space, variance, settings.noise.correlation, settings.noise.length or 0.0)
 
 
-def _check_operator(operator: Any) -> None:
+def check_operator(operator: Any) -> None:
+    """Refuse an `observations.operator` that does not keep its argument's shape."""
     sample = np.linspace(1, 2, 6).reshape(2, 3)
     try:
         shape = getattr(operator(sample), "shape", None)
@@ -296,7 +301,8 @@ def _check_operator(operator: Any) -> None:
         )
 
 
-def _check_filter(system: System) -> None:
+def check_filter(system: System) -> None:
+    """Refuse a filter that cannot work with the other settings."""
     settings, filter_ = system.settings, system.filter
     name, options = system.resolved["filter"]["name"], settings.observations
     system.rules.require(filter_, name, bool(options.ready_made and options.file))

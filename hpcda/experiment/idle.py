@@ -39,7 +39,7 @@ def idle_settings(system: System, steps: range, observations: int, cycling: bool
         *_solver(system, steps.start, observations),
         *_running(system, cycling),
     )
-    unexplained, sentences = _written(system.experiment), []
+    unexplained, sentences = written_keys(system.experiment), []
     for keys, reason in findings:
         if found := [key for key in keys.split(" ") if key in unexplained]:
             unexplained -= set(found)
@@ -249,7 +249,7 @@ def _under(section: str, keys: Iterable[str]) -> str:
     return " ".join(f"{section}.{key}" for key in keys)
 
 
-def _written(experiment: Experiment) -> set[str]:
+def written_keys(experiment: Experiment) -> set[str]:
     """The dotted keys that the user gave. A preset's own values are not theirs to answer for."""
     name = experiment.name
     preset = (

@@ -8,10 +8,22 @@ import numpy as np
 
 from hpcda.space.state import Space
 from hpcda.space.tiles import expand
-from hpcda.space.variable import Variable
+from hpcda.space.variable import Box, Variable, slabs
 from hpcda.types import Array, IntArray
 
 _SLAB = 2**20  # the most numbers that are held of a file's array
+
+
+class Slab(NamedTuple):
+    """A `box` of a variable's field `name` at the first time, with NaN where no cell exists.
+
+    The first slab of a field sets the file's chunks, so that others like it fill whole ones.
+    """
+
+    name: str
+    variable: Variable
+    box: Box
+    values: Array
 
 
 class _Box(NamedTuple):
@@ -46,7 +58,7 @@ class FieldWriter:
             dataset = self._dataset(name, variable, values.dtype)
             field = (number,) if self._space.rectangle and self._space.names else ()
             shape = [side.stop - side.start for side in sides]
-            for rows in _slabs(values.shape[:-1], max(_SLAB // math.prod(shape), 1)):
+            for rows in slabs(values.shape[:-1], max(_SLAB // math.prod(shape), 1)):
                 part = values[(*rows, cells)]
                 moved = (slice(i + r.start, i + r.stop) for i, r in zip(start, rows, strict=True))
                 where = (*moved, *field, *sides)
@@ -64,7 +76,7 @@ class FieldWriter:
         for number, (variable, part) in enumerate(self._space.parts(offsets)):
             elements = variable.elements(cells[part] - self._space.offsets[number])
             first = low = 0
-            for slab in _slabs(variable.shape, _SLAB):
+            for slab in slabs(variable.shape, _SLAB):
                 size = math.prod(side.stop - side.start for side in slab)
                 first += size
                 high = int(np.searchsorted(elements, first))
@@ -74,17 +86,6 @@ class FieldWriter:
                 elif high > low:
                     yield _Box(number, variable, mine, *_round(variable, elements[low:high]))
                 low = high
-
-
-def _slabs(shape: tuple[int, ...], most: int) -> Iterator[tuple[slice, ...]]:
-    """Boxes of consecutive elements that cover an array in order, with at `most` so many each."""
-    if math.prod(shape) <= most:
-        yield tuple(slice(0, size) for size in shape)
-        return
-    step = max(most // math.prod(shape[1:]), 1)
-    for first in range(0, shape[0], step):
-        for rest in _slabs(shape[1:], most):
-            yield (slice(first, min(first + step, shape[0])), *rest)
 
 
 def _round(variable: Variable, elements: IntArray) -> tuple[tuple[slice, ...], IntArray | None]:

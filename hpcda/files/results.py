@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 
 from hpcda.errors import InputError
-from hpcda.files.fields import FieldWriter
+from hpcda.files.fields import FieldWriter, Slab
 from hpcda.files.header import Header, describe, time_attributes, time_value
 from hpcda.files.journal import Piece
 from hpcda.files.transaction import as_recovered
@@ -29,12 +29,14 @@ __all__ = ["Header", "load_results", "open_raw", "resize_results", "time_value",
 _CHUNK = 2**17  # numbers
 _CHUNK_SIDE = 512  # along the last axis of a large grid, so that a tile meets few chunks
 
+_Shape = tuple[int, ...]
+
 
 def write_results(
     target: Any,
     header: Header,
     lengths: Mapping[str, int],
-    pieces: Iterable[Piece],
+    pieces: Iterable[Piece | Slab],
     append: bool = False,
 ) -> None:
     """Write to an open file. `lengths` gives those of `time` and `observation`, which can grow."""
@@ -50,16 +52,23 @@ def write_results(
         _resize(raw, lengths)
         datasets, naming = dict[str, h5py.Dataset](), header.naming
 
-        def field(name: str, variable: StateVariable, dtype: np.dtype) -> h5py.Dataset:
+        def field(
+            name: str, variable: StateVariable, dtype: np.dtype, chunks: _Shape | None = None
+        ) -> h5py.Dataset:
             full = naming.field(name, variable)
             if full not in datasets:
                 datasets[full] = raw.get(full) or _create_field(
-                    raw, header, lengths, name, variable, dtype
+                    raw, header, lengths, name, variable, dtype, chunks
                 )
             return datasets[full]
 
         fields = FieldWriter(header.space, field)
-        for name, start, values, runs in pieces:
+        for piece in pieces:
+            if isinstance(piece, Slab):
+                dataset = field(piece.name, piece.variable, piece.values.dtype, _chunks_in(piece))
+                dataset[(0, *piece.box)] = piece.values
+                continue
+            name, start, values, runs = piece
             stored, kind = naming.series(name)
             dimensions = kind.dimensions
             values = values[: max(lengths[dimensions[0]] - start[0], 0)]
@@ -124,11 +133,14 @@ def _create_field(
     name: str,
     variable: StateVariable,
     dtype: np.dtype,
+    chunks: _Shape | None = None,
 ) -> h5py.Dataset:
     """The array for one of the state's variables, or for all the fields of a model's `shape`."""
     kind, naming = VARIABLES[name], header.naming
     sizes = dict.fromkeys(kind.dimensions[:-1], 0) | naming.axes_of(variable)
-    dataset = _create(raw, header, lengths, naming.field(name, variable), kind, sizes, dtype)
+    dataset = _create(
+        raw, header, lengths, naming.field(name, variable), kind, sizes, dtype, chunks
+    )
     dataset.attrs.update(header.attributes(kind.long_name, variable))
     return dataset
 
@@ -141,6 +153,7 @@ def _create(
     variable: Variable,
     sizes: Mapping[str, int],
     dtype: np.dtype,
+    chunks: _Shape | None = None,
 ) -> h5py.Dataset:
     """With h5py, because h5netcdf visits every variable each time that it adds one."""
     axes = list(sizes)
@@ -158,7 +171,7 @@ def _create(
         shape,
         dtype,
         maxshape=(None, *shape[1:]),
-        chunks=_chunks(shape),
+        chunks=chunks or _chunks(shape),
         fillvalue=fill,
         track_order=True,
     )
@@ -182,6 +195,19 @@ def _name_values(dataset: h5py.Dataset, names: Sequence[str], first: int = 0) ->
     dataset.attrs["flag_values"] = np.arange(first, first + len(names), dtype=dataset.dtype)
     words = (re.sub(r"[^\w.+@-]", "_", name, flags=re.ASCII) for name in names)
     dataset.attrs["flag_meanings"] = " ".join(words)
+
+
+def _chunks_in(slab: Slab) -> _Shape:
+    """As wide as the slab, with as many of its levels as fit."""
+    variable, shape = slab.variable, slab.values.shape
+    chunks = [
+        n if d in variable.surface.dims else 1 for d, n in zip(variable.dims, shape, strict=True)
+    ]
+    for axis in reversed(range(len(shape))):
+        if variable.dims[axis] not in variable.surface.dims:
+            most = max(_CHUNK // math.prod(chunks), 1)
+            chunks[axis] = math.ceil(shape[axis] / math.ceil(shape[axis] / most))
+    return (1, *chunks)
 
 
 def _chunks(shape: list[int]) -> tuple[int, ...]:

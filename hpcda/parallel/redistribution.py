@@ -16,6 +16,7 @@ _MOST_ROUNDS = 8
 def to_tile(tiling: Tiling, layout: Layout, members: Array) -> Array:
     """Collective: this rank's members, `(k, cells)` -> all members in its tile, `(N, its cells)`.
 
+    The tiling's runs count along the rows of `members`: whole states, or see `Tiling.packed`.
     On one rank the two are the same, and may share their memory.
     """
     comm, members = layout.comm, np.ascontiguousarray(members)
@@ -60,7 +61,7 @@ def _rounds(
     """For each round, the other tiles that it pairs with this rank's members, and the other ranks
     whose members it pairs with this rank's tile, each with its rows there."""
     rank, size = layout.comm.rank, layout.comm.size
-    share = -(-layout.size // size) * tiling.space.state_size * itemsize
+    share = -(-layout.size // size) * sum(tiling.sizes) * itemsize
     count = min(-(-share // _ROUND), _MOST_ROUNDS, size - 1)
     for first in range(count):
         gaps = range(1 + first, size, count)

@@ -21,9 +21,11 @@ def tiling_for(space: Space, comm: Communicator) -> Tiling:
 
 def sites_for(metric: Metric, comm: Communicator) -> Sites:
     """The sites of this rank's tile."""
-    tiling = tiling_for(metric.space, comm)
-    key = ("sites", metric, comm.size, comm.rank)
-    return metric.space.planned(key, lambda: Sites(metric, tiling, comm.rank))
+    return _sites(metric, tiling_for(metric.space, comm), comm.rank)
+
+
+def _sites(metric: Metric, tiling: Tiling, tile: int) -> Sites:
+    return tiling.planned(("sites", metric, tile), lambda: Sites(metric, tiling, tile))
 
 
 @dataclass(eq=False)
@@ -52,12 +54,12 @@ class Tile:
     @property
     def offsets(self) -> IntArray:
         """Where each variable's cells begin, and where the last one's end."""
-        key = ("offsets", self.comm.size, self.comm.rank)
-        return self.space.planned(key, lambda: self.tiling.offsets(self.comm.rank))
+        rank = self.comm.rank
+        return self.tiling.planned(("offsets", rank), lambda: self.tiling.offsets(rank))
 
     def sites(self, metric: Metric) -> Sites:
         """Its cells, gathered into the sites of local analyses."""
-        return sites_for(metric, self.comm)
+        return _sites(metric, self.tiling, self.comm.rank)
 
     def share_of(self, whole: Array) -> Array:
         """This tile's cells of an array that broadcasts against a state."""

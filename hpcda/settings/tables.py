@@ -111,7 +111,7 @@ class Settings:
     burn_in: Whole = 0
     start_time: float | datetime = 0.0
     precision: Literal["float64", "float32"] = "float64"
-    model: dict[str, Any]
+    model: dict[str, Any] = field(default_factory=dict)
     truth: dict[str, Any] = field(default_factory=dict)
     variables: dict[str, VariableOptions] = field(default_factory=dict)
     noise: NoiseSettings | None = None

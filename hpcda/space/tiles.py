@@ -1,18 +1,20 @@
 """Cuts a state into tiles: compact patches of whole columns, with about equal work in each."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from hpcda.space.state import Space
+from hpcda.space.state import Plan, Space
 from hpcda.space.surface import Surface
+from hpcda.space.variable import Box, shape_of
 from hpcda.types import Array, IntArray
 
 _TRANSFORM = 10  # a column's transform costs about as much as applying it to so many cells
 
 #: A tile's share of a surface: a slice along each dimension of a grid, or a mesh's columns.
-Patch = tuple[slice, ...] | IntArray
+Patch = Box | IntArray
 
 
 class Tiling:
@@ -22,17 +24,43 @@ class Tiling:
     that the plan stays far smaller than a member.
     """
 
-    def __init__(self, space: Space, count: int) -> None:
+    def __init__(self, space: Space, count: int, runs: list[IntArray] | None = None) -> None:
+        """Given `runs`, it has those tiles, which need not cover the state."""
         self.space, self.count = space, count
-        #: For each tile, the first cell and the length of each run, `(runs, 2)`.
-        self.runs = [np.array([[0, space.state_size]])]
-        if count > 1:
-            patches = {surface: _cut(space, surface, count) for surface in space.surfaces}
-            self.runs = [
-                self._runs({surface: cut[tile] for surface, cut in patches.items()})
+        if runs is None and count > 1:
+            cuts = {surface: _cut(space, surface, count) for surface in space.surfaces}
+            runs = [
+                _runs(space, {surface: cut[tile] for surface, cut in cuts.items()})
                 for tile in range(count)
             ]
+        #: For each tile, the first cell and the length of each run, `(runs, 2)`.
+        self.runs = runs or [np.array([[0, space.state_size]])]
         self.sizes = [int(runs[:, 1].sum()) for runs in self.runs]
+        self._plans: dict[Hashable, Any] = {}
+
+    @classmethod
+    def of_patch(cls, space: Space, surface: Surface, patch: Box, count: int) -> "Tiling":
+        """Tiles of the columns in one `patch` of one surface. Each is a box, even on a mesh."""
+        cut = _cut_boxes(space, surface, patch, count)
+        return cls(space, count, [_runs(space, {surface: box}) for box in cut])
+
+    def only(self, tile: int) -> "Tiling":
+        """One of the tiles, as the tiling of a rank that works alone."""
+        return Tiling(self.space, 1, [self.runs[tile]])
+
+    def packed(self) -> "Tiling":
+        """The same tiles, in a row that holds their cells and no others."""
+        first, length = np.concatenate(self.runs).T
+        order, moved = np.argsort(first), np.empty_like(first)
+        moved[order] = np.cumsum(length[order]) - length[order]
+        ends = np.cumsum([len(runs) for runs in self.runs])[:-1]
+        return Tiling(self.space, self.count, np.split(np.stack([moved, length], axis=1), ends))
+
+    def planned(self, key: Hashable, make: Callable[[], Plan]) -> Plan:
+        """Something that follows from this tiling and the `key`, made when it is first needed."""
+        if key not in self._plans:
+            self._plans[key] = make()
+        return self._plans[key]
 
     def cells(self, tile: int) -> IntArray:
         """A tile's cells, by their numbers in a member."""
@@ -58,13 +86,18 @@ class Tiling:
         order = np.argsort(first)
         return first[order], tile[order], position[order]
 
-    def _runs(self, patches: dict[Surface, Patch]) -> IntArray:
-        columns = {surface: _columns(surface, patch) for surface, patch in patches.items()}
-        runs = []
-        for variable, part in self.space.parts():
-            cells = variable.cells(variable.in_columns(columns[variable.surface]))
+
+def _runs(space: Space, patches: Mapping[Surface, Patch]) -> IntArray:
+    """The cells in a patch of each of some surfaces."""
+    runs = []
+    for variable, part in space.parts():
+        patch = patches.get(variable.surface)
+        if isinstance(patch, tuple):
+            runs.append(variable.runs_in(variable.box_over(patch)) + [part.start, 0])
+        elif patch is not None:
+            cells = variable.cells(variable.in_columns(patch))
             runs.append(runs_of(cells[cells >= 0] + part.start))
-        return np.concatenate(runs)
+    return np.concatenate(runs)
 
 
 def runs_of(cells: IntArray) -> IntArray:
@@ -81,17 +114,31 @@ def expand(runs: IntArray) -> IntArray:
 
 def _cut(space: Space, surface: Surface, count: int) -> list[Patch]:
     """Bisect again and again, across the longest side, where the work divides as the tiles do."""
-    cells = sum((one.depths() for one in space.variables if one.surface is surface), np.array(0))
-    work = np.broadcast_to(cells + _TRANSFORM * (cells > 0), surface.shape)
-    if surface.is_mesh:
-        columns = np.flatnonzero(work)
-        return list(_cut_mesh(surface.positions(columns), work[columns], columns, count))
-    if not surface.shape:
-        return [np.zeros(int(tile == 0), np.int64) for tile in range(count)]
-    return list(_cut_grid(work, tuple(slice(0, size) for size in surface.shape), count))
+    whole = tuple(slice(0, size) for size in surface.shape)
+    if not surface.is_mesh:
+        return _cut_boxes(space, surface, whole, count)
+    work = _work(space, surface, whole)
+    columns = np.flatnonzero(work)
+    return list(_cut_mesh(surface.positions(columns), work[columns], columns, count))
 
 
-def _cut_grid(work: Array, box: tuple[slice, ...], count: int) -> Iterator[Patch]:
+def _cut_boxes(space: Space, surface: Surface, patch: Box, count: int) -> list[Patch]:
+    if not patch or count == 1:  # a surface with no dimension has one column
+        return [patch, *[np.zeros(0, np.int64)] * (count - 1)]
+    inside = tuple(slice(0, size) for size in shape_of(patch))
+    return [
+        tuple(slice(p.start + s.start, p.start + s.stop) for p, s in zip(patch, box, strict=True))
+        for box in _cut_grid(_work(space, surface, patch), inside, count)
+    ]
+
+
+def _work(space: Space, surface: Surface, patch: Box) -> Array:
+    depths = (one.depths(patch) for one in space.variables if one.surface is surface)
+    cells = sum(depths, np.array(0))
+    return np.broadcast_to(cells + _TRANSFORM * (cells > 0), shape_of(patch))
+
+
+def _cut_grid(work: Array, box: Box, count: int) -> Iterator[Box]:
     if count == 1:
         yield box
         return
@@ -123,12 +170,3 @@ def _divide(work: Array, count: int) -> int:
     before = np.concatenate([[0], np.cumsum(work)])
     misses = np.abs(before * count - before[-1] * _shares(count)[0])
     return len(work) - int(np.argmin(misses[::-1]))
-
-
-def _columns(surface: Surface, patch: Patch) -> IntArray:
-    if not isinstance(patch, tuple):
-        return patch
-    columns = np.zeros(1, np.int64)
-    for side, size in zip(patch, surface.shape, strict=True):
-        columns = (columns[:, None] * size + np.arange(side.start, side.stop)).ravel()
-    return columns

@@ -1,7 +1,7 @@
 """One variable of a state: its array, its places, its absent cells and its bounds."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,6 +10,25 @@ import numpy as np
 
 from hpcda.space.surface import Surface
 from hpcda.types import Array, IntArray
+
+#: Part of an array or of a surface: a slice with a start and a stop along each dimension.
+Box = tuple[slice, ...]
+
+
+def slabs(shape: tuple[int, ...], most: int) -> Iterator[Box]:
+    """Boxes of consecutive elements that cover an array in order, with at `most` so many each."""
+    if math.prod(shape) <= most:
+        yield tuple(slice(0, size) for size in shape)
+        return
+    step = max(most // math.prod(shape[1:]), 1)
+    for first in range(0, shape[0], step):
+        for rest in slabs(shape[1:], most):
+            yield (slice(first, min(first + step, shape[0])), *rest)
+
+
+def shape_of(box: Box) -> tuple[int, ...]:
+    """The lengths of a box's sides."""
+    return tuple(side.stop - side.start for side in box)
 
 
 class Vertical(NamedTuple):
@@ -57,17 +76,48 @@ class Variable:
     @cached_property
     def size(self) -> int:
         """The number of cells."""
-        return math.prod(self.shape) if self.present is None else len(self._elements)
+        return math.prod(self.shape) if self.present is None else int(self._stretches[1][-1])
 
     def elements(self, cells: IntArray) -> IntArray:
         """The element of each cell."""
-        return cells if self.present is None else self._elements[cells]
+        if self.present is None:
+            return cells
+        starts, before = self._stretches
+        return cells + (starts - before[:-1])[np.searchsorted(before[:-1], cells, "right") - 1]
 
     def cells(self, elements: IntArray) -> IntArray:
         """The cell of each element, or −1 where it is absent."""
         if self.present is None:
             return elements
-        return np.where(self.present.flat[elements], np.searchsorted(self._elements, elements), -1)
+        return np.where(self.present.flat[elements], self.cells_before(elements), -1)
+
+    def cells_before(self, elements: IntArray) -> IntArray:
+        """How many cells precede each element, whether that one exists or not."""
+        if self.present is None:
+            return elements
+        starts, before = self._stretches
+        at = np.maximum(np.searchsorted(starts, elements, "right") - 1, 0)
+        return np.clip(before[at] + (elements - starts[at]), 0, before[at + 1])
+
+    def box_over(self, patch: Box) -> Box:
+        """The part of the array that holds the whole columns of a `patch` of the surface."""
+        sides = dict(zip(self.surface.dims, patch, strict=True))
+        return tuple(sides.get(d, slice(0, n)) for d, n in zip(self.dims, self.shape, strict=True))
+
+    def runs_in(self, box: Box) -> IntArray:
+        """The cells in a box as runs of consecutive ones: each one's first and its length."""
+        firsts, length, stride = np.zeros(1, np.int64), 1, 1
+        for side, size in zip(box[::-1], self.shape[::-1], strict=True):
+            if length == stride:  # the later axes are whole
+                firsts, length = firsts + side.start * stride, (side.stop - side.start) * stride
+            else:
+                firsts = (np.arange(side.start, side.stop)[:, None] * stride + firsts).ravel()
+            stride *= size
+        firsts, ends = self.cells_before(firsts), self.cells_before(firsts + length)
+        firsts, ends = firsts[ends > firsts], ends[ends > firsts]
+        apart = np.flatnonzero(firsts[1:] != ends[:-1])
+        firsts, ends = np.append(firsts[:1], firsts[apart + 1]), np.append(ends[apart], ends[-1:])
+        return np.stack([firsts, ends - firsts], axis=1)
 
     def columns(self, elements: IntArray) -> IntArray:
         """The surface's column of each element."""
@@ -94,12 +144,12 @@ class Variable:
                 layers = (layers[:, None] + stride * np.arange(size)).ravel()
         return np.sort((layers[:, None] + elements).ravel(), kind="stable")
 
-    def depths(self) -> Array:
-        """How many cells each column has, as an array that broadcasts to the surface's shape."""
+    def depths(self, patch: Box | None = None) -> Array:
+        """How many cells each column has. It broadcasts to the surface, or to a `patch` of it."""
         others = tuple(axis for axis, dim in enumerate(self.dims) if dim not in self.surface.dims)
         if self.present is None:
             return np.array(math.prod(self.shape[axis] for axis in others))
-        return self.present.sum(axis=others)
+        return self.present[... if patch is None else self.box_over(patch)].sum(axis=others)
 
     def pack(self, arrays: Array) -> Array:
         """`(k, *shape)` -> `(k, cells)`. It may be a view."""
@@ -114,6 +164,16 @@ class Variable:
         arrays[...] = absent
         arrays.reshape(len(values), self.present.size)[:, self._elements] = values
         return arrays
+
+    @cached_property
+    def _stretches(self) -> tuple[IntArray, IntArray]:
+        """Where each stretch of existing elements starts; the cells before each, and then all.
+
+        Unlike `_elements`, this is far smaller than the array.
+        """
+        assert self.present is not None
+        edges = np.flatnonzero(np.diff(self.present.ravel(), prepend=False, append=False))
+        return edges[::2].copy(), np.append(0, np.cumsum(edges[1::2] - edges[::2]))
 
     @cached_property
     def _elements(self) -> IntArray:

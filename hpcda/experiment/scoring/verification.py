@@ -15,6 +15,7 @@ from hpcda.numerics.jit import kernel
 from hpcda.observations.observations import Observations
 from hpcda.observations.records import Fate, Records
 from hpcda.parallel.tile import Tile
+from hpcda.space.state import Space
 from hpcda.types import Array, IntArray
 
 #: Numbers that only the running totals and the warnings need.
@@ -38,14 +39,26 @@ def state_scores(
     tile: Tile, forecast: Statistics, analysis: Statistics, truth: Array | None
 ) -> dict[str, float]:
     """Collective: the spread, and with a `truth` the errors, of the state and of each variable."""
-    space, names = tile.space, _SCORES[: 1 if truth is None else None]
-    sums = exact.empty(len(space.variables), len(names))
+    sums = state_sums(tile, forecast, analysis, truth)
+    return scores_from(tile.comm.sum(sums), tile.space)
+
+
+def state_sums(
+    tile: Tile, forecast: Statistics, analysis: Statistics, truth: Array | None
+) -> IntArray:
+    """One tile's share of the exact sums behind `state_scores`."""
+    sums = exact.empty(len(tile.space.variables), 1 if truth is None else len(_SCORES))
     if truth is None:
         _add_variances(sums, tile.offsets, analysis.variance)
     else:
         terms = analysis.variance, analysis.mean, forecast.mean, analysis.crps, truth
         _add_scores(sums, tile.offsets, *terms)
-    means = _means(tile.comm.sum(sums), space.offsets).tolist()
+    return sums
+
+
+def scores_from(sums: IntArray, space: Space) -> dict[str, float]:
+    """The `state_scores`, from the total of all tiles' `state_sums`."""
+    names, means = _SCORES[: sums.shape[1]], _means(sums, space.offsets).tolist()
     numbers = dict(zip(names, means[-1], strict=True))
     for variable, row in zip(space.names, means, strict=False):
         scores = zip(names, row, strict=True)
