@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from hpcda.models.base import Model
     from hpcda.models.conformance import check_model
     from hpcda.operations.cycling import cycle
+    from hpcda.operations.offline.datasets import analyse
     from hpcda.parallel.ensemble import Ensemble
     from hpcda.studies.feasibility.driver import feasibility
     from hpcda.studies.sweep import sweep
@@ -36,6 +37,7 @@ __all__ = [
     "Result",
     "RunError",
     "Window",
+    "analyse",
     "check_model",
     "cycle",
     "feasibility",
@@ -52,6 +54,7 @@ _HOMES = {
     "Result": "experiment.result",
     "RunError": "errors",
     "Window": "filters.window",
+    "analyse": "operations.offline.datasets",
     "check_model": "models.conformance",
     "feasibility": "studies.feasibility.driver",
     "cycle": "operations.cycling",

@@ -2,9 +2,14 @@
 
 import argparse
 import sys
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
-from hpcda.cli import options
+from hpcda.cli import options, unused
 from hpcda.parallel.launcher import forgo_mpi
+
+if TYPE_CHECKING:
+    from hpcda.settings.tables import Experiment
 
 _MOST_PREVIEWED = 40  # files of a cycling experiment, whose archive may hold years of them
 
@@ -14,6 +19,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--ranks", type=options.count, default=1, metavar="N", help="estimate memory for N ranks"
     )
+    options.add_time(parser)
 
 
 def execute(arguments: argparse.Namespace) -> int:
@@ -30,7 +36,11 @@ def execute(arguments: argparse.Namespace) -> int:
     from hpcda.operations.windows import FileWindows, Windows
     from hpcda.settings.loading import load
 
-    system = assemble(load(arguments.experiment, options.overrides(arguments)))
+    experiment = load(arguments.experiment, options.overrides(arguments))
+    if not experiment.settings.model and experiment.settings.ensemble.files:
+        return _check_analysis(experiment, arguments)
+    unused.flags(arguments, "on an experiment with a [model]", "time")
+    system = assemble(experiment)
     start, source = (prepare_cycling if is_cycling(system) else prepare)(system, arguments.ranks, 1)
     files, unread = source.files if isinstance(source, Files) else (), 0
     warnings = source.warnings
@@ -63,4 +73,34 @@ def execute(arguments: argparse.Namespace) -> int:
         print(*describe_files(files, system.dynamics.clock), sep="\n")
     if unread:
         print(f"{unread:,} more files, between these, were not read.")
+    return 0
+
+
+def _check_analysis(experiment: "Experiment", arguments: argparse.Namespace) -> int:
+    """For the settings of `hpcda analyse`. It opens every member."""
+    from hpcda.cli.understood import describe_files
+    from hpcda.cli.variables import describe_variables
+    from hpcda.operations.offline.driver import Job
+    from hpcda.operations.offline.inputs import members_of
+
+    job = Job.of(experiment, members_of(experiment))
+    system, paths = job.system, job.paths
+    batch, reading = job.observations(arguments.time)
+    job.rehearse(batch)
+    for member in range(len(paths)):
+        job.check(member)
+    for warning in system.warnings:
+        print(f"hpcda: warning: {warning}", file=sys.stderr)
+    need = job.memory(len(batch.observations), arguments.ranks)
+    way = "streams the state" if system.filter.on_tiles else "holds the ensemble in memory"
+    print(f"{experiment.name} is valid, for `hpcda analyse`.")
+    print(f"  members       {len(paths):,}, from {paths[0]} to {paths[-1]}")
+    print(f"  state         {job.space.state_size:,} cells")
+    print(*describe_variables(job.space), sep="\n")
+    print(f"  filter        {system.resolved['filter']['name']}, which {way}")
+    print(f"  observations  {len(batch.observations):,} to use or evaluate")
+    print(f"  memory        about {need / 1e6:,.0f} MB per rank, with --ranks {arguments.ranks}")
+    # Without --time the rows' times are not read, and are not to be shown.
+    files = [one if arguments.time else replace(one, span=None) for one in reading.files]
+    print(*describe_files(files, reading.clock), sep="\n")
     return 0

@@ -17,6 +17,15 @@ def add_experiment(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_time(parser: argparse.ArgumentParser) -> None:
+    """For an analysis with no model."""
+    parser.add_argument(
+        "--time",
+        metavar="T",
+        help="analyse only the observations of this time, such as 2024-01-31T06:00 (default: all)",
+    )
+
+
 def overrides(arguments: argparse.Namespace) -> dict[str, Any]:
     from hpcda.settings.loading import parse_overrides
 

@@ -39,7 +39,36 @@ def idle_settings(system: System, steps: range, observations: int, cycling: bool
         *_solver(system, steps.start, observations),
         *_running(system, cycling),
     )
-    unexplained, sentences = written_keys(system.experiment), []
+    return _sentences(findings, _written(system.experiment))
+
+
+def idle_without_model(system: System) -> list[str]:
+    """The same for one analysis of members that are given."""
+    written = _written(system.experiment)
+    sections = ("model", "truth", "noise", "parameters", "smoother", "cycling", "checkpoint")
+    keys = sorted(key for key in written if key.partition(".")[0] in sections)
+    keys = [key for key in keys if "." in key and key != "checkpoint.peer_timeout"]
+    keys += [_key(f"variables.{name}.std") for name in system.settings.variables]
+    findings = (
+        (
+            " ".join(keys) + " cycles burn_in precision ensemble.std ensemble.variable "
+            "ensemble.max_failed observations.start_at_first output.ensemble"
+            + " filter.reruns"
+            * _is_built_in(system),
+            "on an analysis with no model",
+        ),
+        *_source(system, cycling=False),
+        *_kinds(system),
+        *_errors_and_noise(system),
+        *_filter(system, 0),
+        *_solver(system, 0, 0),
+    )
+    return _sentences(findings, written)
+
+
+def _sentences(findings: Iterable[Finding], written: set[str]) -> list[str]:
+    """Each of the keys that were `written` is named once, with the first reason."""
+    unexplained, sentences = set(written), []
     for keys, reason in findings:
         if found := [key for key in keys.split(" ") if key in unexplained]:
             unexplained -= set(found)
@@ -63,7 +92,7 @@ def solves_with_gain(system: System, steps: int) -> bool:
 
 def _source(system: System, cycling: bool) -> Iterator[Finding]:
     settings, options = system.settings, system.settings.observations
-    if options.file:
+    if options.file is not None and (options.file or not settings.model):
         keys = ["stride", "stations", "synthetic_cycles"]
         if not cycling or "window" in settings.cycling or system.rules.window:
             keys.insert(0, "every")
@@ -249,7 +278,7 @@ def _under(section: str, keys: Iterable[str]) -> str:
     return " ".join(f"{section}.{key}" for key in keys)
 
 
-def written_keys(experiment: Experiment) -> set[str]:
+def _written(experiment: Experiment) -> set[str]:
     """The dotted keys that the user gave. A preset's own values are not theirs to answer for."""
     name = experiment.name
     preset = (

@@ -11,7 +11,7 @@ from hpcda.experiment.limits import available
 from hpcda.experiment.stations import network_size
 from hpcda.settings.loading import blaming
 
-_INTERPRETER = 250e6  # bytes for Python, NumPy, Numba and MPI
+INTERPRETER = 250e6  # bytes for Python, NumPy, Numba and MPI
 
 
 def needed(system: System, observations: int, ranks: int) -> float:
@@ -36,7 +36,7 @@ def needed(system: System, observations: int, ranks: int) -> float:
     if noise and noise.correlation != "none":  # the knots' weights, while they are built
         by_knots = [one for one in space.surfaces if one.is_mesh or isinstance(noise.length, str)]
         numbers += (100 if noise.correlation == "soar" else 60) * sum(one.size for one in by_knots)
-    return _INTERPRETER + 8.0 * numbers
+    return INTERPRETER + 8.0 * numbers
 
 
 def _for_predictions(system: System, ranks: int) -> int:

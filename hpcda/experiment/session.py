@@ -33,7 +33,7 @@ Progress = Callable[[int, int, dict[str, float]], None]
 
 log = logging.getLogger("hpcda")
 
-_COSTS = (*(f"seconds_{phase}" for phase in PHASES), "bytes_sent", "messages_sent")
+COSTS = (*(f"seconds_{phase}" for phase in PHASES), "bytes_sent", "messages_sent")
 _MEMORY = "memory."
 _SAVING_SHARE = 1 / 20  # of the run's time, at most, for timed checkpoints and for publishing
 
@@ -246,8 +246,8 @@ class Session:
             flags = [stop_signal() is not None, late, due, loop.recorder.journal.full]
         with comm.timer("waiting"):
             means = (comm.sum(np.array(costs + flags, float)) / comm.size).tolist()
-        loop.recorder.account(loop.cycles - 1, dict(zip(_COSTS, means, strict=False)))
-        return means[len(_COSTS) :]
+        loop.recorder.account(loop.cycles - 1, dict(zip(COSTS, means, strict=False)))
+        return means[len(COSTS) :]
 
     def _recorder(self, cycles: int) -> Recorder:
         runs = tiling_for(self.system.dynamics.space, self.comm).runs[self.comm.rank]
@@ -307,23 +307,29 @@ class Session:
             self.warn(
                 f"the run ended within burn_in = {settings.burn_in}, so all its cycles are scored."
             )
-        mine = (self._seconds(), memory.peak(), cores())
-        seconds, peaks, masks = zip(*self.comm.gather(mine), strict=True)
         return {
             "status": status,
             "experiment": Path(self.system.experiment.name).name,
             "filter": self.system.resolved["filter"]["name"],
             "cycles": self.loop.cycles,
-            "ranks": self.comm.size,
-            "cores": len({(host, core) for host, mask in masks for core in mask}),
-            "seconds": max(seconds),
+            **resources(self.comm, self._seconds()),
             **details,
             **recorder.totals.summary(self.loop.ensemble.space.names),
             **self.extra,
             "diverged": "diverged" in recorder.health.warnings,
             "warnings": list(self._told),
-            "peak_memory_mb": [round(peak / 1e6, 1) for peak in peaks],
         }
+
+
+def resources(comm: Communicator, seconds: float) -> dict[str, Any]:
+    """Collective: a summary's entries for the ranks, cores, time and memory that a job took."""
+    times, peaks, masks = zip(*comm.gather((seconds, memory.peak(), cores())), strict=True)
+    return {
+        "ranks": comm.size,
+        "cores": len({(host, core) for host, mask in masks for core in mask}),
+        "seconds": max(times),
+        "peak_memory_mb": [round(peak / 1e6, 1) for peak in peaks],
+    }
 
 
 def _reason(signalled: float) -> str:

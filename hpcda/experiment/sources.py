@@ -4,7 +4,7 @@ import glob
 import hashlib
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -179,12 +179,7 @@ class Files(Source):
         self.warnings = (*reading.warnings, *reading.rounding())
         self._records = records = reading.records
         self._origins = reading.origins
-        if not np.any(records.fate <= Fate.EVALUATED):
-            counts = {fate.name: int(np.count_nonzero(records.fate == fate)) for fate in Fate}
-            counts["before start_time"] = early
-            causes = [f"{n} {why.lower().replace('_', ' ')}" for why, n in counts.items() if n]
-            refusal = f"{label}: no observation can be used ({', '.join(causes) or 'no rows'})."
-            raise InputError(" ".join([refusal, *self.warnings[:3]]))
+        require_usable(records, label, early, self.warnings)
         if early:
             left_out = f"{early} observations lie before start_time, and are left out."
             self.warnings = (left_out, *self.warnings)
@@ -241,12 +236,22 @@ def _content(column: Array) -> bytes:
     return (np.nan_to_num(column.astype(float)) if column.dtype.kind != "M" else column).tobytes()
 
 
+def require_usable(records: Records, label: str, early: int, warnings: Sequence[str]) -> None:
+    """Refuse files of which no row can be used, and say what became of the rows."""
+    if not np.any(records.fate <= Fate.EVALUATED):
+        counts = {fate.name: int(np.count_nonzero(records.fate == fate)) for fate in Fate}
+        counts["before start_time"] = early
+        causes = [f"{n} {why.lower().replace('_', ' ')}" for why, n in counts.items() if n]
+        refusal = f"{label}: no observation can be used ({', '.join(causes) or 'no rows'})."
+        raise InputError(" ".join([refusal, *warnings[:3]]))
+
+
 def _read(system: System) -> "tuple[str, Reading]":
     """A name for the files in messages, and their observations."""
     from hpcda.files.readers.reading import read_files
 
     name, options, dynamics = system.experiment.name, system.settings.observations, system.dynamics
-    paths = _paths(system)
+    paths = observation_paths(system)
     if options.start_at_first and system.settings.start_time:
         raise InputError(f"{name}: give start_time or observations.start_at_first, not both.")
     # An earlier source may have moved the clock's start already.
@@ -256,7 +261,8 @@ def _read(system: System) -> "tuple[str, Reading]":
     return str(paths[0]) if len(paths) == 1 else f"{name}: observations.file", reading
 
 
-def _paths(system: System) -> list[Path]:
+def observation_paths(system: System) -> list[Path]:
+    """The files that `observations.file` names, each once."""
     patterns, folder = system.settings.observations.file or [], system.experiment.folder
     paths: dict[Path, Path] = {}
     for pattern in map(os.path.expanduser, [patterns] if isinstance(patterns, str) else patterns):

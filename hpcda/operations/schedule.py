@@ -83,7 +83,7 @@ class Schedule:
         clock = self.clock
         if isinstance(clock.start, datetime):
             assert clock.seconds_per_step
-            steps = (_ticks(until, clock.calendar) - self._start) / 1e6 / clock.seconds_per_step
+            steps = (ticks_of(until, clock.calendar) - self._start) / 1e6 / clock.seconds_per_step
         else:
             steps = (_number(until) - clock.start) / clock.dt
         if steps < 0:
@@ -156,18 +156,19 @@ class Schedule:
         return sorted(leads)
 
 
-def _ticks(until: Time, calendar: str) -> int:
-    if str(until).strip().lower() == "now":
-        until = datetime.now(UTC)
-    text = naive_utc(until).isoformat() if isinstance(until, datetime) else str(until).strip()
+def ticks_of(time: Time, calendar: str, flag: str = "--until") -> int:
+    """The date that was given for a `flag`, as `calendars` counts it."""
+    if str(time).strip().lower() == "now":
+        time = datetime.now(UTC)
+    text = naive_utc(time).isoformat() if isinstance(time, datetime) else str(time).strip()
     first, second, zone = read_date(text, calendar)
     if None not in (first, second) and first != second:
-        raise InputError(f"--until {until} is ambiguous. Write it like 2024-01-31T06:00.")
+        raise InputError(f"{flag} {time} is ambiguous. Write it like 2024-01-31T06:00.")
     ticks = second if first is None else first
     if ticks is None:
         within = f" in the calendar '{calendar}'" * (calendar != calendars.GREGORIAN)
-        raise InputError(f"--until {until} is not a date{within}. Write it like 2024-01-28T06:00.")
-    return int(to_utc(np.array([ticks]), zone, lambda _: f"--until {until}", None, calendar)[0])
+        raise InputError(f"{flag} {time} is not a date{within}. Write it like 2024-01-28T06:00.")
+    return int(to_utc(np.array([ticks]), zone, lambda _: f"{flag} {time}", None, calendar)[0])
 
 
 def _number(until: Time) -> float:

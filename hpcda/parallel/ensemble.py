@@ -12,6 +12,7 @@ import numpy as np
 from hpcda.errors import CycleError
 from hpcda.numerics import rows
 from hpcda.numerics.grid import Grid
+from hpcda.numerics.jit import kernel
 from hpcda.numerics.moments import column_moments, whole_anomalies
 from hpcda.numerics.weights import Weights, normalise
 from hpcda.parallel.layout import Layout
@@ -238,21 +239,37 @@ class Ensemble:
 
     def digest(self) -> str:
         """A hash of every particle's bits and weight, in the order of the ids."""
-        hashes = [self.collect(_hash_rows(held)) for held in (self.states, self.parameters)]
-        words = np.concatenate([*hashes, self.weights.logs.view(np.uint64)])
-        return hashlib.sha256(words.tobytes()).hexdigest()
+        hashes = [self.collect(hash_rows(held)) for held in (self.states, self.parameters)]
+        return digest_of(hashes, self.weights)
 
 
-def _hash_rows(values: Array) -> Array:
-    """64 bits for each row: the sum of SplitMix64's mix of each number with its position."""
-    words = rows.flatten(values).view(f"u{values.itemsize}")
+def digest_of(hashes: list[Array], weights: Weights) -> str:
+    """An ensemble's digest, from the `hash_rows` of all its states and of all its parameters."""
+    words = np.concatenate([*hashes, weights.logs.view(np.uint64)])
+    return hashlib.sha256(words.tobytes()).hexdigest()
+
+
+def hash_rows(values: Array, runs: IntArray | None = None) -> Array:
+    """64 bits for each row: the sum of SplitMix64's mix of each number with its position.
+
+    A tile's `runs` give its cells' positions, so that the hashes of all tiles add up.
+    """
+    words = np.ascontiguousarray(rows.flatten(values)).view(f"u{values.itemsize}")
     hashes = np.zeros(len(words), np.uint64)
-    for first in range(0, words.shape[1], 2**16):  # in pieces, to spare the memory
-        part = words[:, first : first + 2**16]
-        positions = np.arange(first + 1, first + part.shape[1] + 1, dtype=np.uint64)
-        mixed = part + positions * np.uint64(0x9E3779B97F4A7C15)
-        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
-            mixed ^= mixed >> np.uint64(shift)
-            mixed *= np.uint64(factor)
-        hashes += mixed.sum(axis=1)
+    _add_hashes(words, np.array([[0, words.shape[1]]]) if runs is None else runs, hashes)
     return hashes
+
+
+@kernel()
+def _add_hashes(words: Array, runs: IntArray, hashes: Array) -> None:
+    for row in range(len(words)):
+        total, at = np.uint64(0), 0
+        for run in range(len(runs)):
+            first, part = runs[run, 0] + 1, words[row, at : at + runs[run, 1]]
+            for cell in range(len(part)):
+                mixed = np.uint64(first + cell) * np.uint64(0x9E3779B97F4A7C15) + part[cell]
+                mixed = (mixed ^ mixed >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+                mixed = (mixed ^ mixed >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+                total += mixed ^ mixed >> np.uint64(31)
+            at += len(part)
+        hashes[row] = total

@@ -1,6 +1,6 @@
 """The space of a state that an xarray Dataset gives by example."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -27,12 +27,19 @@ _STORAGE |= {"valid_max", "actual_range", "cell_measures", "formula_terms", "anc
 
 
 def templated(
-    template: Any, options: Mapping[str, VariableOptions] | None = None, placed: bool = True
+    template: Any,
+    options: Mapping[str, VariableOptions] | None = None,
+    placed: bool = True,
+    only: Collection[str] | None = None,
 ) -> Space:
-    """`options` are the `[variables]` tables. Unless `placed`, variables need have no places."""
+    """`options` are the `[variables]` tables. Unless `placed`, variables need have no places.
+
+    Given `only`, the state has no variables but those.
+    """
     options, arrays = options or {}, _arrays_of(template)
     places = Places(arrays, set(map(str, template.coords)))
     names = _state_names(template, arrays, places, options)
+    names = [name for name in names if only is None or name in only]
     require_known(options, names, "variables")
     if not names:
         raise InputError("the template has no data variable that holds numbers.")

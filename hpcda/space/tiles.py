@@ -93,7 +93,7 @@ def _runs(space: Space, patches: Mapping[Surface, Patch]) -> IntArray:
     for variable, part in space.parts():
         patch = patches.get(variable.surface)
         if isinstance(patch, tuple):
-            runs.append(variable.runs_in(variable.box_over(patch)) + [part.start, 0])
+            runs.append(variable.runs_in(variable.box_over(patch)) + np.array([part.start, 0]))
         elif patch is not None:
             cells = variable.cells(variable.in_columns(patch))
             runs.append(runs_of(cells[cells >= 0] + part.start))

@@ -1,0 +1,177 @@
+"""One analysis of stored members: H(x), the verdicts, and then the state band by band."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hpcda.errors import CycleError, InputError
+from hpcda.experiment.assembly import System
+from hpcda.experiment.delivery import Courier, apply_verdicts, verdicts_on
+from hpcda.experiment.recorder import Recorder, View
+from hpcda.experiment.scoring import scores, verification
+from hpcda.experiment.sources import Batch
+from hpcda.files.fields import Slab
+from hpcda.files.journal import Journal
+from hpcda.numerics import exact
+from hpcda.numerics.weights import Weights
+from hpcda.observations.records import Fate
+from hpcda.operations.offline import predictions
+from hpcda.operations.offline.bands import Member, bands
+from hpcda.operations.offline.learnt import Learnt
+from hpcda.operations.offline.updates import Held, Streamed, Update
+from hpcda.parallel.ensemble import Ensemble, digest_of, hash_rows
+from hpcda.parallel.layout import Layout
+from hpcda.parallel.tile import Tile
+from hpcda.types import Array
+
+_FIELDS = ("forecast_mean", "forecast_spread", "analysis_mean", "analysis_spread")
+
+
+class Analysis:
+    """Analyses this rank's `members` in place. Making it is collective, and so is every method.
+
+    Only the root has the `batch`. Go through `fields` to its end, and then `record`.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        batch: Batch | None,
+        layout: Layout,
+        members: Sequence[Member],
+        learnt: Learnt,
+    ) -> None:
+        self.system, self.layout, self.members = system, layout, members
+        self.comm = comm = layout.comm
+        #: Only the root's is given anything to record.
+        self.recorder = Recorder(system, Journal(), comm.is_root)
+        self._courier = Courier(system, comm.alone(), 0)
+        self._delivery = batch and self._courier.deliver(batch)
+        self._observations = observations = predictions.shared(system, batch, comm)
+        single = all(comm.gather(all(member.dtype == np.float32 for member in members)))
+        self._dtype = np.dtype(np.float32 if single else np.float64)
+        self._sums = exact.empty(len(system.dynamics.space.variables), 1)
+        self._hashes = np.zeros(layout.size, np.uint64)
+        #: Values that the bounds changed, and values beyond them that the analysis left alone.
+        self._beyond = np.zeros(2, np.int64)
+
+        sampled = self._sample()
+        self._forecast, self._ranks = predictions.statistics(system, observations, layout, sampled)
+        fates = comm.on_root(self._screen)
+        used = fates == Fate.USED
+        given = system, observations if used.all() else observations[used], layout, learnt
+        if not used.any():
+            system.warnings.append("no observation was assimilated, so the members are unchanged.")
+            self._update = Update(*given)
+        elif system.filter.on_tiles:
+            self._update = Streamed(*given, sampled[:, used])
+        else:
+            self._update = Held(*given)
+            self._update.analyse(members, self._dtype)
+
+    def fields(self) -> Iterator[Slab]:
+        """Analyse and store each band in turn. The root is given its means and spreads."""
+        comm, layout = self.comm, self.layout
+        root = Layout(comm, np.zeros(len(_FIELDS), np.int32))
+        for band in bands(self.system.dynamics.space, layout.size, comm.size):
+            with comm.timer("waiting"), comm.together(), comm.timer("io"):
+                rows = band.read(self.members, self._dtype)
+            tile = band.to_tile(layout, rows)
+            del rows
+            prior = tile.values.copy() if tile.space.bounded else None
+            forecast = self._describe(tile)
+            self._update.apply(band, tile)
+            if prior is not None:
+                self._bound(tile, prior)
+            fields = self._score(tile, forecast)
+            rows = band.from_tile(layout, tile.values)
+            del tile, prior, forecast
+            with comm.timer("waiting"), comm.together(), comm.timer("io"):
+                band.write(self.members, rows)
+            del rows
+            for name, row in zip(_FIELDS, band.from_tile(root, fields), strict=False):
+                with comm.timer("io"):
+                    yield from band.slabs(name, row)
+
+    def digest(self) -> str:
+        """The analysis's `ensemble_digest`."""
+        hashes = self.comm.sum(self._hashes.copy())
+        return digest_of([hashes, np.zeros_like(hashes)], Weights.uniform(len(hashes)))
+
+    def record(self) -> None:
+        """Give the `recorder` all results but the fields."""
+        system, comm, layout, update = self.system, self.comm, self.layout, self._update
+        if (predictor := self._observations.predictor) is not None:
+            self._observations = replace(self._observations, predictor=predictor.forgetting())
+        observed, _ = predictions.statistics(system, self._observations, layout, self._sample())
+        numbers = verification.scores_from(comm.sum(self._sums), system.dynamics.space)
+        window = update.window(update.used, {})
+        window.notes = update.notes() | {"members_replaced": 0}
+        update.learnt.close(system.dynamics.space)
+        constrained, left = comm.sum(self._beyond).tolist()
+        if system.dynamics.space.bounded:
+            window.notes["values_constrained"] = constrained
+        if left:
+            system.warnings.append(
+                f"{left:,} values of the members lie beyond a min or a max of [variables]. The "
+                "analysis did not reach them, so they are left as they were."
+            )
+        if delivery := self._delivery:
+            recorder = self.recorder
+            ensemble = Ensemble(layout, system.dynamics.space, np.empty((len(layout.ids), 0)))
+            ensemble.weights, ensemble.log_likelihood = update.weights, update.log_likelihood
+            none = scores.Statistics(np.empty(0), np.empty(0))  # the fields have been written
+            views = View(none, self._forecast, np.nan, self._ranks), View(none, observed, np.nan)
+            recorder.observations(0, self._courier, delivery, self._forecast, observed)
+            recorder.state(0, ensemble, delivery, *views, numbers)
+            recorder.close(0, ensemble, window)
+            system.warnings.extend(recorder.health.warnings.values())
+
+    def _sample(self) -> Array:
+        with self.comm.timer("waiting"), self.comm.together(), self.comm.timer("io"):
+            return predictions.sample(self._observations, self.members, self.layout.ids)
+
+    def _screen(self) -> Array:
+        """On the root: the observations' fates, once the outliers are rejected."""
+        delivery, forecast = self._delivery, self._forecast
+        assert delivery and delivery.batch
+        verdicts = verdicts_on(self.system, delivery.own, forecast.mean, forecast.variance)
+        apply_verdicts(delivery.fates, verdicts)
+        lost = (delivery.fates == Fate.USED) & ~np.isfinite(forecast.mean)
+        if lost.any():
+            alive = np.flatnonzero(delivery.batch.records.fate <= Fate.EVALUATED)
+            raise InputError(
+                f"{delivery.batch.where(int(alive[lost][0]))}: observations.operator gives no "
+                "finite number there for some member."
+            )
+        return delivery.fates
+
+    def _describe(self, tile: Tile) -> scores.Statistics:
+        weights = np.full(tile.size, 1 / tile.size)
+        return scores.describe_block(tile.values, weights, tile.space.state_size)
+
+    def _score(self, tile: Tile, forecast: scores.Statistics) -> Array:
+        """Add an analysed tile to the sums, and return its `_FIELDS`, `(4, cells)`."""
+        analysis = self._describe(tile)
+        with self.comm.together():
+            if not np.isfinite(analysis.variance).all():
+                raise CycleError(
+                    "the analysis is not finite. Check the members and the observations for "
+                    "huge values, or try less inflation or observations.outlier = 4."
+                )
+        self._sums += verification.state_sums(tile, forecast, analysis, None)
+        self._hashes += hash_rows(tile.values, tile.runs)
+        fields = np.empty((len(_FIELDS), len(analysis.mean)), self._dtype)
+        for row, one in ((0, forecast), (2, analysis)):
+            fields[row], fields[row + 1] = one.mean, np.sqrt(one.variance)
+        return fields
+
+    def _bound(self, tile: Tile, prior: Array) -> None:
+        """Bring what the filter changed within the bounds. All else must keep its bits."""
+        for values, before in zip(tile.values, prior, strict=True):
+            untouched = values == before
+            if clipped := tile.space.clip(values[None], tile.offsets):
+                left = np.count_nonzero(untouched & (values != before))
+                np.copyto(values, before, where=untouched)
+                self._beyond += clipped - left, left

@@ -1,0 +1,131 @@
+"""Bands: the parts of a state that are read, analysed and written one after another."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from hpcda.files.fields import Slab
+from hpcda.parallel.layout import Layout
+from hpcda.parallel.redistribution import from_tile, to_tile
+from hpcda.parallel.tile import Tile
+from hpcda.space.state import Space
+from hpcda.space.surface import Surface
+from hpcda.space.tiles import Tiling
+from hpcda.space.variable import Box, shape_of, slabs
+from hpcda.types import Array, IntArray
+
+#: The most values of a band that a rank holds, over its members; and the most cells in a band.
+HELD, WIDEST = 2**23, 2**21
+
+
+class Member(Protocol):
+    """One member's stored values. `cells` is a slice, or ascending numbers of cells."""
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def read(self, cells: slice | IntArray) -> Array: ...
+
+    def write(self, cells: slice | IntArray, values: Array) -> None: ...
+
+
+@dataclass(frozen=True)
+class Band:
+    """The whole columns in a `patch` of one `surface`, cut into one tile for each rank.
+
+    A *row* holds one member's cells in the band, in their order.
+    """
+
+    tiling: Tiling
+    surface: Surface
+    patch: Box
+
+    @cached_property
+    def stretches(self) -> list[tuple[slice, slice]]:
+        """Each run of consecutive cells: where it is in a member, and where in a row."""
+        return stretches_of(self.tiling)
+
+    @cached_property
+    def size(self) -> int:
+        """The number of cells."""
+        return sum(self.tiling.sizes)
+
+    def read(self, members: Sequence[Member], dtype: np.dtype) -> Array:
+        """The rows of some members, `(k, cells)`."""
+        rows = np.empty((len(members), self.size), dtype)
+        for member, row in zip(members, rows, strict=True):
+            for cells, part in self.stretches:
+                row[part] = member.read(cells)
+        return rows
+
+    def write(self, members: Sequence[Member], rows: Array) -> None:
+        """Store the rows of some members."""
+        for member, row in zip(members, rows, strict=True):
+            for cells, part in self.stretches:
+                member.write(cells, row[part])
+
+    def to_tile(self, layout: Layout, rows: Array) -> Tile:
+        """Collective: all members on this rank's tile. On one rank it shares the rows' memory."""
+        values = to_tile(self._packed, layout, rows)
+        return Tile(layout.comm, self.tiling, values, np.empty((layout.size, 0)))
+
+    def from_tile(self, layout: Layout, values: Array) -> Array:
+        """Collective: the way back, to the rows of this rank's members."""
+        if layout.comm.size == 1:
+            return values
+        rows = np.empty((len(layout.ids), self.size), values.dtype)
+        from_tile(self._packed, layout, values, rows)
+        return rows
+
+    def slabs(self, name: str, row: Array) -> Iterator[Slab]:
+        """A row as boxes of the results' field `name`: one for each variable."""
+        first = 0
+        for variable in self.tiling.space.variables:
+            if variable.surface is not self.surface:
+                continue
+            box = variable.box_over(self.patch)
+            cells = row[first : first + variable.runs_in(box)[:, 1].sum()]
+            first += len(cells)
+            if variable.present is None:
+                yield Slab(name, variable, box, cells.reshape(shape_of(box)))
+            else:
+                values = np.full(shape_of(box), np.nan, row.dtype)
+                values[variable.present[box]] = cells
+                yield Slab(name, variable, box, values)
+
+    @cached_property
+    def _packed(self) -> Tiling:
+        return self.tiling.packed()
+
+
+def bands(space: Space, members: int, ranks: int) -> Iterator[Band]:
+    """Bands that cover the state. Each holds at least one whole column."""
+    most = min(HELD // -(-members // ranks), WIDEST)
+    for surface in space.surfaces:
+        elements = sum(np.prod(v.shape, dtype=int) for v in space.variables if v.surface is surface)
+        for patch in slabs(surface.shape, max(int(most * surface.size // elements), 1)):
+            tiling = Tiling.of_patch(space, surface, patch, ranks)
+            if any(tiling.sizes):
+                yield Band(tiling, surface, patch)
+
+
+def stretches_of(tiling: Tiling) -> list[tuple[slice, slice]]:
+    """The runs of all tiles, joined where they meet: in a member, and in a row of just them."""
+    runs = np.concatenate(tiling.runs)
+    first, length = runs[np.argsort(runs[:, 0])].T
+    starts = np.flatnonzero(np.append(True, first[1:] != (first + length)[:-1]))
+    lengths = np.add.reduceat(length, starts)
+    spans = zip(first[starts].tolist(), lengths.tolist(), np.cumsum(lengths).tolist(), strict=True)
+    return [(slice(at, at + count), slice(end - count, end)) for at, count, end in spans]
+
+
+def memory(space: Space, members: int, ranks: int, observations: int) -> float:
+    """Roughly the bytes that a rank holds at the peak of a streamed analysis."""
+    local = -(-members // ranks)
+    cells = min(HELD // local, WIDEST, space.state_size)
+    whole = max(variable.size for variable in space.variables)  # of the first member, at the start
+    band = 24 * local * cells + 16 * cells + 150 * cells / ranks
+    return max(band, 12 * whole) + space.state_size + (400 + 40 * members) * observations

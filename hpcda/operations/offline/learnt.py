@@ -1,0 +1,103 @@
+"""What a filter has learnt, such as its inflation, on the way from one analysis to the next."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from hpcda.errors import InputError
+from hpcda.files.writing import FORMAT_VERSION
+from hpcda.operations.offline.bands import stretches_of
+from hpcda.parallel.communicator import Communicator
+from hpcda.parallel.layout import Layout
+from hpcda.parallel.redistribution import from_tile, to_tile
+from hpcda.space.state import Space
+from hpcda.space.tiles import Tiling
+from hpcda.types import Array
+
+#: The file in an analysis's folder. Its groups hold `window.memory` and `window.tile_memory`.
+LEARNT = "learnt.h5"
+_WHOLE, _BY_CELL = "memory", "tile_memory"
+_CHUNK = 2**13
+
+
+def open_previous(folder: Path, space: Space) -> h5py.File:
+    """The file of the finished analysis in `folder`, which must be of the same cells."""
+    if not ((folder / "summary.json").is_file() and (folder / LEARNT).is_file()):
+        raise InputError(f"--previous: {folder} is not the --out of a finished `hpcda analyse`.")
+    try:
+        file = h5py.File(folder / LEARNT, "r", locking=False)
+        version, digest = file.attrs["format_version"], file.attrs["cells"]
+    except (OSError, KeyError) as error:
+        raise InputError(f"--previous: {folder / LEARNT} is damaged ({error}).") from None
+    if version > FORMAT_VERSION or digest != space.digest:
+        file.close()
+        cause = "is of other variables or cells" if digest != space.digest else "is too new"
+        raise InputError(f"--previous: the analysis in {folder} {cause}. Leave --previous out.")
+    return file
+
+
+class Learnt:
+    """Reads the file `before` and writes `after`, which only the root has. All is collective."""
+
+    def __init__(
+        self, comm: Communicator, before: h5py.File | None = None, after: h5py.File | None = None
+    ) -> None:
+        self._comm, self._before, self._after = comm, before, after
+        #: `window.memory`.
+        self.memory: dict[str, Array] = comm.on_root(self._whole)
+        self._names = comm.on_root(lambda: list(before[_BY_CELL]) if before else [])
+        self._keeps = comm.on_root(lambda: after is not None)
+
+    def of_tile(self, tiling: Tiling) -> dict[str, Array]:
+        """`window.tile_memory` for this rank's tile."""
+        if not self._names:
+            return {}
+        layout = self._on_root(len(self._names))
+        rows = np.empty((len(layout.ids), sum(tiling.sizes)))
+        with self._comm.together():
+            for name, row in zip(self._names, rows, strict=False):
+                for cells, part in stretches_of(tiling):
+                    row[part] = self._read(f"{_BY_CELL}/{name}", cells)
+        return dict(zip(self._names, to_tile(tiling.packed(), layout, rows), strict=True))
+
+    def keep_tile(self, tiling: Tiling, held: Mapping[str, Array]) -> None:
+        """Save this rank's `window.tile_memory`. What a tile lacks is zero."""
+        if not self._keeps:
+            return
+        size, layout = tiling.sizes[self._comm.rank], self._on_root(1)
+        for name in sorted(set().union(*self._comm.gather(set(held)))):
+            rows = np.empty((len(layout.ids), sum(tiling.sizes)))
+            tile = np.ascontiguousarray(held.get(name, np.zeros(size)), float)
+            from_tile(tiling.packed(), layout, tile[None], rows)
+            if self._after is not None:
+                whole = (tiling.space.state_size,)
+                # Most cells hold zero, and chunks that are never written take no room.
+                array = self._after.require_dataset(
+                    f"{_BY_CELL}/{name}", whole, float, chunks=(min(_CHUNK, *whole),)
+                )
+                for cells, part in stretches_of(tiling):
+                    if rows[0, part].any():
+                        array[cells] = rows[0, part]
+
+    def close(self, space: Space) -> None:
+        """Save `memory`, and say whose it all is."""
+        if self._after is not None:
+            self._after.attrs.update(format_version=FORMAT_VERSION, cells=space.digest)
+            self._after.require_group(_BY_CELL)
+            self._after.create_group(_WHOLE).update(self.memory)
+
+    def _whole(self) -> dict[str, Array]:
+        names = self._before[_WHOLE] if self._before else ()
+        return {name: self._read(f"{_WHOLE}/{name}", ...) for name in names}
+
+    def _read(self, name: str, part: object) -> Array:
+        assert self._before is not None
+        try:
+            return self._before[name][part]
+        except OSError as error:
+            raise InputError(f"--previous: {self._before.filename} is damaged ({error}).") from None
+
+    def _on_root(self, rows: int) -> Layout:
+        return Layout(self._comm, np.zeros(rows, np.int32))

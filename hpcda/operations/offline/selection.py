@@ -1,0 +1,128 @@
+"""The observations of one analysis: every row of the files, or those of one time."""
+
+import contextlib
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+
+from hpcda.errors import InputError
+from hpcda.experiment.assembly import System
+from hpcda.experiment.sources import Batch, batch_of, require_usable
+from hpcda.files.readers import calendars
+from hpcda.files.readers.dates import naive_utc
+from hpcda.files.readers.options import canonical
+from hpcda.files.readers.reading import Reading, read_files
+from hpcda.files.readers.steps import time_of
+from hpcda.observations.records import READY_MADE, Clock, Fate
+from hpcda.operations.schedule import ticks_of
+from hpcda.settings.durations import seconds_in
+from hpcda.settings.loading import blaming
+from hpcda.types import Array
+
+_MINUTE = 60.0  # the step of a clock that has no other: rows within half of it count
+_SAME = 1e-6  # of a time that is a plain number: single precision is off by less
+
+
+def select(system: System, sources: Sequence[Any], time: str | None) -> tuple[Batch, Reading]:
+    """Read `sources`, which are paths, DataFrames or Datasets, and keep the rows of `time`.
+
+    It sets the system's clock to that time, and adds to its warnings.
+    """
+    dynamics, options = system.dynamics, system.settings.observations
+    clock = dynamics.clock if time is None else _clock(system, time)
+    size, timeless = system.settings.ensemble.size, time is None
+    reading = read_files(sources, options, dynamics.grid, clock, members=size, timeless=timeless)
+    label = str(reading.files[0].path) if len(reading.files) == 1 else "observations.file"
+    system.warnings.extend(reading.warnings)
+    if time is not None:
+        reading = _at(system, reading, time, label)
+    elif system.resolved["filter"].get("window"):
+        system.warnings.append("filter.window has no effect without --time: every row counts.")
+    require_usable(reading.records, label, 0, reading.warnings)
+    records = replace(reading.records, step=np.zeros(len(reading.records), np.int64))
+    if READY_MADE in records.details and not system.filter.takes_known_predictions:
+        raise InputError(
+            f"{label} has ready-made H(x), which filter '{system.resolved['filter']['name']}' "
+            "cannot take. Use 'letkf' or 'hybrid', or set observations.ready_made = false."
+        )
+    batch = batch_of(system, 0, records, origins=reading.origins)
+    used = batch.observations[records.fate[records.fate <= Fate.EVALUATED] == Fate.USED]
+    if len(used):
+        with blaming(system.experiment.name):
+            system.filter.check_window(dynamics, size, 0, used)
+    return batch, reading
+
+
+def _clock(system: System, time: str) -> Clock:
+    """The clock on which the files are read. Plain numbers in them count from `start_time`."""
+    options, start = system.settings.observations, system.settings.start_time
+    calendar = canonical(options.calendar or Clock.calendar)
+    if not isinstance(start, datetime) and _number(time) is not None:
+        step = options.seconds_per_step
+        return Clock(0.0, step or 1.0, step, calendar)
+    start = naive_utc(start) if isinstance(start, datetime) else _date(time, calendar)
+    return Clock(start, 1.0, options.seconds_per_step or _MINUTE, calendar)
+
+
+def _at(system: System, reading: Reading, time: str, label: str) -> Reading:
+    """The rows of this time, or of the `filter.window` that ends then."""
+    clock, steps = reading.clock, reading.records.step + reading.offsets
+    if isinstance(clock.start, datetime):
+        assert clock.seconds_per_step
+        elapsed = ticks_of(time, clock.calendar, "--time") - calendars.start_ticks(clock)
+        now, slack = elapsed / 1e6 / clock.seconds_per_step, 0.5
+        system.dynamics.clock = replace(clock, start=_date(time, clock.calendar))
+    else:
+        now = float(time) / clock.dt
+        slack = 0.5 if clock.seconds_per_step else min(_SAME * max(abs(now), 1), 0.5)
+        system.dynamics.clock = replace(clock, start=float(time))
+    length = _window(system.resolved["filter"].get("window"), clock)
+    chosen = (steps >= (now - length + slack if length else now - slack)) & (steps < now + slack)
+    if len(steps) and not chosen.any():
+        raise InputError(
+            f"{label}: no observation is of --time {time}. {_span(steps, clock)} To take those of "
+            'some hours before it too, set filter.window = "6h"; to take all, leave --time out.'
+        )
+    return reading[chosen]
+
+
+def _window(length: Any, clock: Clock) -> float:
+    """`filter.window` in the clock's steps; 0 if there is none."""
+    if length is None:
+        return 0.0
+    if clock.seconds_per_step and isinstance(length, str) and (seconds := seconds_in(length)):
+        return max(seconds / clock.seconds_per_step, 1.0)
+    if not isinstance(clock.start, datetime) and type(length) in (int, float) and length > 0:
+        return length / clock.dt
+    raise InputError(
+        f'filter.window = {length!r} is not understood. With no model, write a length like "6h" '
+        "if --time is a date, and a number if --time is one."
+    )
+
+
+def _span(steps: Array, clock: Clock) -> str:
+    first, last = (time_of(float(end(steps)), clock) for end in (np.nanmin, np.nanmax))
+    return f"They are of {first}." if first == last else f"They run from {first} to {last}."
+
+
+def _number(time: str) -> float | None:
+    """A time that is a plain number. Ten digits or more, as in 2024013106, are a date."""
+    with contextlib.suppress(ValueError):
+        if math.isfinite(number := float(time)) and abs(number) < 1e9:
+            return number
+    return None
+
+
+def _date(time: str, calendar: str) -> datetime:
+    date = calendars.date_at(ticks_of(time, calendar, "--time"), calendar)
+    try:
+        return datetime.fromisoformat(date.isoformat())
+    except ValueError:
+        raise InputError(
+            f"--time {time} is a date that the usual calendar lacks. Give this analysis a file of "
+            "its own observations, and leave --time out."
+        ) from None
