@@ -123,7 +123,7 @@ def _sections(runs: list[Run]) -> list[Section]:
 def _system_pictures(run: Run) -> Iterator[Picture]:
     """The figures that only the turbulence and nested systems have."""
     model, filter_ = run.experiment["model"], run.experiment["filter"]
-    if model["name"] == "langevin" and "observation_fate" in run:
+    if model.get("name") == "langevin" and "observation_fate" in run:
         yield from system_figures.turbulence_pictures(run.file, model["dt"])
     nested = filter_["name"] == "nested" and "truth" in run
     if nested and filter_["left"] == 0 and filter_["right"] >= 0.5:  # it holds the left front
@@ -136,7 +136,7 @@ def _counted(count: int, noun: str) -> str:
 
 def _facts(run: Run) -> dict[str, Any]:
     summary = run.summary
-    filter_, model = (run.experiment[part]["name"] for part in ("filter", "model"))
+    filter_, model = (run.experiment[part].get("name") for part in ("filter", "model"))
     sizes = [_counted(run.size, "cell" if run.from_template else "variable")] if run.cycles else []
     sizes += [_counted(run.members, "member"), _counted(run.cycles, "cycle")]
     sizes += [_counted(summary["ranks"], "rank")] if "ranks" in summary else []

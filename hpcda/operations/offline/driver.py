@@ -14,7 +14,7 @@ import h5py
 import numpy as np
 
 from hpcda.errors import InputError
-from hpcda.experiment import memory
+from hpcda.experiment import kind_names, memory
 from hpcda.experiment.assembly import System
 from hpcda.experiment.recorder import Recorder
 from hpcda.experiment.session import COSTS, resources
@@ -26,6 +26,7 @@ from hpcda.files.restarts import FileSpace, Member, open_member, space_of_files
 from hpcda.files.results import Header, write_results
 from hpcda.files.transaction import creating
 from hpcda.files.writing import sync, writing
+from hpcda.observations.records import KIND_NAME
 from hpcda.operations.offline import bands, inputs, predictions
 from hpcda.operations.offline.analysis import Analysis
 from hpcda.operations.offline.assembly import assemble
@@ -227,7 +228,10 @@ def _with_results(analysis: Analysis, batch: Batch | None, path: Path) -> Record
             pass
         return recorder
     dynamics, kept = system.dynamics, bool(system.settings.output.observations)
-    header = Header(dynamics.space, dynamics.clock, "1", analysis.layout.size, (), system.resolved)
+    names = batch.records.details.get(KIND_NAME)
+    kinds = () if names is None else kind_names.numbered(names, ())[1]
+    size = analysis.layout.size
+    header = Header(dynamics.space, dynamics.clock, "1", size, (), system.resolved, kinds)
     lengths = {"time": 1, "observation": len(batch.records) * kept}
     with writing(path), creating(path) as stream:
         write_results(stream, header, lengths, pieces())
