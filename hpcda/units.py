@@ -73,6 +73,8 @@ def conversion(source: str, target: str) -> Conversion | None:
     source, target = spelled(source), spelled(target)
     if source == target or not (source and target):
         return Conversion()
+    if {source, target} in ({"psu", "1e-3"}, {"psu", "0.001"}):  # CF's unit of salinity
+        return Conversion()
     if "ppt" in (source, target) or max(len(source), len(target)) > 100:
         return None  # ppt is parts per thousand at sea, and per trillion in the air
     import cf_units

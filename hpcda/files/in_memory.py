@@ -1,30 +1,43 @@
 """A DataFrame or a Dataset that stands where a file could."""
 
 import sys
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+_MOST_NAMES = 20  # in a summary
 
-@dataclass(frozen=True, eq=False)
+
 class InMemory:
-    """A pandas DataFrame or an xarray Dataset, and what messages call it."""
+    """A pandas DataFrame or an xarray Dataset, and the `name` that messages call it by."""
 
-    data: Any
-    name: str
+    def __init__(self, data: Any, name: str) -> None:
+        self.data, self.name = data, name
 
     def __str__(self) -> str:
         return self.name
 
-    @property
-    def path(self) -> Path:
-        """The name, for what has a file's path only to put it in messages."""
-        return Path(self.name)
+    __repr__ = __str__
 
     @property
     def is_frame(self) -> bool:
         """Whether it is a DataFrame."""
         return sort_of(self.data) == "DataFrame"
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, *_: Any) -> Any:
+        """A setting of this type is taken as it is."""
+        from pydantic_core import core_schema
+
+        return core_schema.is_instance_schema(cls)
+
+
+#: A file, or what stands in for one.
+Source = Path | InMemory
+
+
+def path_of(source: Source) -> Path:
+    """For what takes a file's path only to put it in messages."""
+    return Path(source.name) if isinstance(source, InMemory) else source
 
 
 def sort_of(value: Any) -> str:
@@ -35,9 +48,24 @@ def sort_of(value: Any) -> str:
     return ""
 
 
-def held(value: Any, number: int | None = None) -> Any:
-    """A DataFrame or a Dataset as an `InMemory`, named by its `number` in a list; else `value`."""
-    sort = sort_of(value)
-    if not sort:
+def held(value: Any, number: int | None = None, key: str = "") -> Any:
+    """A DataFrame or a Dataset as an `InMemory`, a list with each of them so, or else `value`.
+
+    It is named by its `number` in a list, and by the `key` of the setting that gave it.
+    """
+    if isinstance(value, list) and number is None:
+        return [held(item, at, key) for at, item in enumerate(value, 1)]
+    if not (sort := sort_of(value)):
         return value
-    return InMemory(value, f"the {sort}" if number is None else f"{sort} {number}")
+    name = f"the {sort}" if number is None else f"{sort} {number}"
+    return InMemory(value, f"{name} in {key}" if key else name)
+
+
+def summary(data: Any) -> str:
+    """What the recorded settings say in place of a DataFrame or a Dataset."""
+    if sort_of(data) == "DataFrame":
+        size, names = f"DataFrame of {len(data)} rows", list(map(str, data.columns))
+    else:
+        sizes = sorted(f"{dimension} {size}" for dimension, size in data.sizes.items())
+        size, names = f"Dataset of {', '.join(sizes)}", sorted(map(str, data.data_vars))
+    return f"<{size}: {', '.join(names[:_MOST_NAMES])}{' ...' * (len(names) > _MOST_NAMES)}>"

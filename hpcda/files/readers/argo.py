@@ -1,15 +1,32 @@
 """The Argo floats' profile files, put into CF's terms (Argo user's manual, format 3.1)."""
 
+from pathlib import Path
+
 import numpy as np
 
+from hpcda.errors import InputError
 from hpcda.files.readers.datasets import Dataset, Key, Variable
 from hpcda.files.readers.flags import OCEAN_SCALE
-from hpcda.files.readers.layouts import Layout
+from hpcda.files.readers.layouts import ARGO, Layout
+from hpcda.files.readers.outline import Outline
+from hpcda.space.variable import Variable as StateVariable
+from hpcda.text import plain
 from hpcda.types import Array
 
 _PROFILES = ("N_PROF", "N_LEVELS")
 #: Argo advises against data that has had no quality control, so 0 is not among these.
 _SCALE = {name: text.partition(" ")[2] for name, text in OCEAN_SCALE.items()}
+
+#: What ocean models call a potential or conservative temperature, and all that they call the
+#: variables which two parameters measure. CF's standard names are here without "sea_water_".
+_POTENTIAL = (
+    "thetao bigthetao theta ptemp pot_temp votemper toce tn potential_temperature "
+    "conservative_temperature"
+)
+_MODEL_NAMES = {
+    "TEMP": f"temp temperature t to {_POTENTIAL}",
+    "PSAL": "psal salt salinity sal saln s so sn soce vosaline practical_salinity",
+}
 
 
 def argo_layout(variables: Dataset) -> Layout | None:
@@ -46,9 +63,42 @@ def argo_layout(variables: Dataset) -> Layout | None:
         noted[name] = noted[name].noting(ancillary_variables=flag)
     noted["DEPTH"] = _depth(noted["PRES"], noted["LATITUDE"])
     quantities = {name: name for name in parameters if name != "PRES"}
-    return Layout(
-        "Argo", noted, quantities, {"time": "JULD", "lon": "LONGITUDE", "lat": "LATITUDE"}
-    )
+    return Layout(ARGO, noted, quantities, {"time": "JULD", "lon": "LONGITUDE", "lat": "LATITUDE"})
+
+
+def usual_fields(path: Path, grid: Outline) -> dict[str, str]:
+    """The state's variable for TEMP and for PSAL, by its name or its standard name."""
+    fields = {}
+    for parameter, usual in _MODEL_NAMES.items():
+        layered = [one for one in grid.space.variables if one.vertical]
+        fitting = [one for one in layered if _is_named(one, usual)]
+        fitting = [one for one in fitting if one.analysed] or fitting
+        if plain(parameter) in map(plain, grid.fields) or not fitting:
+            continue
+        if len(fitting) > 1:
+            raise InputError(
+                f"{path}: {parameter} could be of '{fitting[0].name}' or of '{fitting[1].name}'. "
+                f'Choose under [observations]: fields = {{ {parameter} = "{fitting[0].name}" }}.'
+            )
+        fields[parameter] = fitting[0].name
+    return fields
+
+
+def temperature_warnings(path: Path, field: str, grid: Outline) -> list[str]:
+    """A warning if TEMP, which is measured in situ, goes to a potential temperature."""
+    return [
+        f"{path}: TEMP is the temperature in situ, and is compared with '{field}' as it is. A "
+        "potential temperature is lower, by about 0.1 K for each km of depth."
+        for one in grid.space.variables
+        if one.name == field and _is_named(one, _POTENTIAL)
+    ]
+
+
+def _is_named(variable: StateVariable, names: str) -> bool:
+    """A standard name comes first, since it is surer than a name such as `t`."""
+    standard = str(variable.attributes.get("standard_name", ""))
+    name = standard if standard.startswith(("sea_water_", "air_")) else variable.name
+    return plain(name.removeprefix("sea_water_")) in map(plain, names.split())
 
 
 def _is_adjusted(parameter: str, variables: Dataset) -> Array:

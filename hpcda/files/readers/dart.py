@@ -8,13 +8,16 @@ from pathlib import Path
 import numpy as np
 
 from hpcda.errors import InputError
+from hpcda.files.readers import extras
+from hpcda.files.readers.kinds import by_label, observed
 from hpcda.files.readers.levels import LEVEL_KIND, OWN_LEVEL, axis_of
 from hpcda.files.readers.numbers import number
-from hpcda.files.readers.options import FileOptions
+from hpcda.files.readers.options import FileOptions, Request
 from hpcda.files.readers.places import point_roles, snap
-from hpcda.files.readers.table import SELECT, Table, check_size
+from hpcda.files.readers.ready_made import EXPECTS_HX, numbered
+from hpcda.files.readers.table import HX, SELECT, Table, check_size
 from hpcda.numerics.grid import Grid
-from hpcda.observations.records import Clock
+from hpcda.observations.records import COLUMN, Clock
 from hpcda.text import plain
 from hpcda.types import Array, IntArray
 
@@ -31,6 +34,7 @@ _COUNTS = re.compile(
 )
 _DEFINITION = re.compile(r"obdef\s+(loc\w+)\s([^k]*)kind\s+(-?\d{1,12})[ \t]*\n")
 _ENDS = re.compile(r"first:\s*(-?\d{1,12})\s*last:\s*(-?\d{1,12})")
+_PRIOR = r"priorensemblemember(\d+)"
 _IDENTITY = "IDENTITY"
 #: What a level is, by the number that follows it.
 _VERTICAL = {
@@ -43,10 +47,13 @@ _VERTICAL = {
 }
 
 
-def read_dart(path: Path, text: str, options: FileOptions, grid: Grid, clock: Clock) -> Table:
+def read_dart(
+    path: Path, text: str, options: FileOptions, grid: Grid, clock: Clock, request: Request
+) -> Table:
+    """The records of an obs_seq file. Its prior ensemble's copies are their ready-made H(x)."""
     first = _RECORD.search(text)
     header = text[: first.start() if first else None]
-    kinds, copies, flags, count = _header(path, header)
+    types, copies, flags, count = _header(path, header)
     marks = list(_RECORD.finditer(text))
     if len(marks) != count:
         raise InputError(
@@ -61,16 +68,23 @@ def read_dart(path: Path, text: str, options: FileOptions, grid: Grid, clock: Cl
     if not marks:
         return Table(path, {"time": np.zeros(0)}, where)
     wanted = _wanted(path, copies, flags, options)
+    members = numbered(path, copies, _PRIOR) if request.ready_made else []
+    wanted |= {f"{HX}{member}": at for member, at in enumerate(members)}
+    names = {role: (copies + flags)[at] for role, at in wanted.items()}
+    if request.all_columns:
+        wanted |= extras.own_roles(copies + flags, members)
     rows = np.empty((count, 9 + len(wanted)))
     ends = [mark.start() for mark in marks[1:]] + [len(text)]
+    metadata = np.empty(count, object)
     for row, (mark, end) in enumerate(zip(marks, ends, strict=True)):
         try:
-            rows[row] = _record(text[mark.end() : end], len(copies) + len(flags), wanted)
+            rows[row], metadata[row] = _record(
+                text[mark.end() : end], len(copies) + len(flags), wanted
+            )
         except ValueError as error:
             raise InputError(f"{where(row)}: {error}.") from None
     rows[rows == _MISSING] = np.nan
-    table = Table(path, {}, where, max_flag=_MAX_FLAG, convention="DART")
-    table.names.update({role: (copies + flags)[at] for role, at in wanted.items()})
+    table = Table(path, {}, where, max_flag=_MAX_FLAG, names=names, convention="DART")
     read = {"value", "truth", "flag"} | ({"level"} if not axis_of(grid)[0] else set())
     table.warnings.extend(
         f"{path}: observations.columns.{role} is not used in a DART file."
@@ -78,22 +92,29 @@ def read_dart(path: Path, text: str, options: FileOptions, grid: Grid, clock: Cl
         if plain(role) not in read
     )
     linked = _linked(table, header, [float(mark[1]) for mark in marks], rows[:, 0].tolist())
-    table, rows = table.take(linked), rows[linked]
+    table, rows, metadata = table.take(linked), rows[linked], metadata[linked]
     if not len(rows):
         return replace(table, columns={"time": np.zeros(0)})
     _, seconds, variance, kind, extra, *place = rows.T[:9]
     columns = table.columns
     columns |= dict(zip(wanted, rows.T[9:], strict=True))
     columns |= {"time": seconds, "error_variance": variance}
-    names = [_IDENTITY if code < 0 else kinds.get(code, "") for code in kind.tolist()]
-    columns["kind"] = np.array(names, dtype=object)
+    labels = [_IDENTITY if code < 0 else types.get(code, "") for code in kind.tolist()]
+    columns["kind"] = np.array(labels, dtype=object)
     table.units["time"] = _time_units(path, seconds, clock)
     table.refuse(columns["kind"] == "", lambda row: f"the header lists no type {kind[row]:g}.")
-    if not options.kinds:
-        _refuse_mixed_kinds(table, extra > 0, grid)
+    if members:
+        columns[EXPECTS_HX] = np.ones(len(rows), bool)
+    elif not options.kinds:
+        at_points = np.flatnonzero(~observed(by_label(table, options), options))
+        _refuse_mixed_kinds(table.take(at_points), extra[at_points] > 0, grid)
     _add_places(table, kind, place, grid, sphere="loc3d" in text)
+    if request.all_columns:
+        columns[COLUMN + "metadata"] = metadata
     if LEVEL_KIND not in columns:
         return table
+    if request.all_columns:
+        columns |= {COLUMN + "level": columns[OWN_LEVEL], COLUMN + "vertical": columns[LEVEL_KIND]}
     _add_selections(table, options, grid)
     return replace(table, physical=frozenset([axis_of(grid)[0]]))
 
@@ -185,8 +206,9 @@ def _real(word: str) -> float:
     return value
 
 
-def _record(text: str, numbers: int, wanted: dict[str, int]) -> list[float]:
-    """Next key, seconds, variance, type, count of metadata lines, four of place, `wanted`."""
+def _record(text: str, numbers: int, wanted: dict[str, int]) -> tuple[list[float], str]:
+    """Next key, seconds, variance, type, count of metadata lines, four of place, `wanted`; and
+    the words of the metadata."""
     definition = _DEFINITION.search(text)
     if not definition:
         raise ValueError("the record lacks its obdef, location or kind")
@@ -210,7 +232,7 @@ def _record(text: str, numbers: int, wanted: dict[str, int]) -> list[float]:
         len(tail) - 2,
         *[*map(_real, place), np.nan, np.nan, np.nan][:4],
         *(_real(values[at]) for at in wanted.values()),
-    ]
+    ], " ".join(" ".join(tail[:-2]).split())
 
 
 def _time_units(path: Path, seconds: Array, clock: Clock) -> str:
@@ -228,7 +250,10 @@ def _refuse_mixed_kinds(table: Table, has_metadata: Array, grid: Grid) -> None:
     """Every observation is taken as a field's value at a point, so others must be asked for."""
     kinds = table.columns["kind"]
     names = sorted(set(kinds) - {_IDENTITY})
-    advice = "List the types to read as values at a point: observations.kinds = [...]."
+    advice = (
+        "List the types to read as values at a point: observations.kinds = [...]. Others need an "
+        "`observe` in observations.by_kind."
+    )
     if len(names) > 1 and not grid.fields:
         raise InputError(
             f"{table.path}: the model has one field, and the file has the types "

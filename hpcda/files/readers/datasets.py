@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 
 from hpcda.errors import InputError
+from hpcda.files.in_memory import InMemory, Source, path_of
+from hpcda.files.readers.encoding import encoded_variables
 from hpcda.netcdf import open_netcdf
 from hpcda.text import read_bytes
 from hpcda.types import Array
@@ -170,7 +172,10 @@ class Dataset(dict[str, Variable]):
         return found
 
 
-def is_dataset(path: Path) -> bool:
+def is_dataset(path: Source) -> bool:
+    """Whether it is netCDF, HDF5 or an xarray Dataset."""
+    if isinstance(path, InMemory):
+        return not path.is_frame
     head = read_bytes(path, 4104)
     user_blocks = (0, 512, 1024, 2048, 4096)  # MATLAB's files begin with one
     return bool(re.match(rb"CDF[\1\2\5]", head)) or any(
@@ -179,8 +184,11 @@ def is_dataset(path: Path) -> bool:
 
 
 @contextmanager
-def open_dataset(path: Path) -> Iterator[Dataset]:
+def open_dataset(path: Source) -> Iterator[Dataset]:
     """The file's variables, which can be read while it is open."""
+    if isinstance(path, InMemory):
+        yield _with_strings(_xarray(path_of(path), path.data))
+        return
     classic = read_bytes(path, 3) == b"CDF"
     with ExitStack() as stack:
         with damage_reported(path):
@@ -258,6 +266,17 @@ def _netcdf(path: Path, root: Any) -> Dataset:
                 )
             )
     return Dataset(variables, {name: _text(value) for name, value in vars(root).items()})
+
+
+def _xarray(path: Path, dataset: Any) -> Dataset:
+    def wrapped(name: str, array: Any) -> Variable:
+        names = tuple(map(str, array.dims))
+        return Variable(
+            path, name, array.shape, names, array.dtype, array.attrs, lambda key: array[key].values
+        )
+
+    variables = {name: wrapped(name, array) for name, array in encoded_variables(dataset)}
+    return Dataset(variables, {name: _text(value) for name, value in dataset.attrs.items()})
 
 
 def _plain_hdf5(path: Path, stack: ExitStack) -> Dataset | None:

@@ -1,9 +1,7 @@
 """Tells the formats apart by content: a file's name says nothing."""
 
-from pathlib import Path
-
 from hpcda.errors import InputError
-from hpcda.files.in_memory import InMemory
+from hpcda.files.in_memory import InMemory, Source, path_of
 from hpcda.files.readers import dart
 from hpcda.files.readers.arrays import read_arrays
 from hpcda.files.readers.datasets import is_dataset
@@ -18,16 +16,16 @@ from hpcda.text import read_bytes, read_text
 
 
 def read_table(
-    source: Path | InMemory, options: FileOptions, grid: Grid, clock: Clock, request: Request
+    source: Source, options: FileOptions, grid: Grid, clock: Clock, request: Request
 ) -> Table:
     """A file's rows, or those of a DataFrame or a Dataset."""
-    if isinstance(source, InMemory) and source.is_frame:
+    path = path_of(source)
+    if is_dataset(source):
+        return read_arrays(source, options, grid, request)
+    if isinstance(source, InMemory):
         if options.thin > 1:
             raise InputError(f"{source}: observations.thin needs a gridded field, not a table.")
-        return read_frame(source.path, source.data, options, grid, request)
-    path = source.path if isinstance(source, InMemory) else source
-    if is_dataset(path):
-        return read_arrays(path, options, grid)
+        return read_frame(path, source.data, options, grid, request)
     if dart.BINARY.match(read_bytes(path, 32)):
         raise InputError(
             f"{path}: this is a binary DART obs_seq file, and only the ASCII form is read. Convert "
@@ -37,6 +35,6 @@ def read_table(
         raise InputError(f"{path}: observations.thin needs a gridded field, and this is text.")
     text = read_text(path)
     if dart.ASCII.match(text):
-        return dart.read_dart(path, text, options, grid, clock)
+        return dart.read_dart(path, text, options, grid, clock, request)
     station = read_station(path, text, options, grid)
     return read_delimited(path, text, options, grid, request) if station is None else station

@@ -10,6 +10,8 @@ from hpcda.files.readers.flags import has_meanings
 from hpcda.text import plain
 from hpcda.units import compass_point
 
+IODA, ARGO = "IODA", "Argo"
+
 #: The attributes by which a variable names those that describe it.
 _LINKS = ("bounds", "climatology", "coordinates", "ancillary_variables", "grid_mapping")
 #: Those that a variable has if it arranges or describes others.
@@ -67,12 +69,16 @@ def flags_beside(variable: Variable, variables: Dataset, names: tuple[str, ...])
     return [v for name, v in variables.items() if plain(name) in wanted and has_meanings(v)]
 
 
+def ioda_group(variable: Variable) -> str:
+    """The group of a variable, which the oldest of IODA's files write after an @."""
+    return variable.name.rpartition("/")[0] or variable.name.partition("@")[2]
+
+
 def ioda_layout(variables: Dataset) -> Layout | None:
     """JEDI's files, in which each quantity has its name in several groups; None for any other."""
     groups: dict[str, dict[str, Variable]] = {}
-    for name, variable in variables.items():
-        group = name.rpartition("/")[0] or name.partition("@")[2]
-        groups.setdefault(group, {})[variable.leaf] = variable
+    for variable in variables.values():
+        groups.setdefault(ioda_group(variable), {})[variable.leaf] = variable
     if not {"ObsValue", "MetaData"} <= groups.keys():
         return None
     noted = Dataset(variables, variables.attributes)
@@ -94,7 +100,7 @@ def ioda_layout(variables: Dataset) -> Layout | None:
     if time := noted.get(coordinates.get("time", "")):
         noted[time.name] = _dated(time, variables.attributes.get("date_time", ""))
     quantities = {leaf: value.name for leaf, value in groups["ObsValue"].items() if value.numeric}
-    return Layout("IODA", noted, quantities, coordinates)
+    return Layout(IODA, noted, quantities, coordinates)
 
 
 def _dated(time: Variable, reference: str) -> Variable:

@@ -17,7 +17,7 @@ from hpcda.files.readers.options import FileOptions, Request
 from hpcda.files.readers.ordering import MOMENT
 from hpcda.files.readers.outline import Outline, outline
 from hpcda.files.readers.places import locate, place_roles
-from hpcda.files.readers.ready_made import has_predictions, hx_roles, predictions
+from hpcda.files.readers.ready_made import hx_roles, needs_predictions, predictions
 from hpcda.files.readers.steps import fractional_steps
 from hpcda.files.readers.table import (
     FLAG_OF,
@@ -55,7 +55,9 @@ def screen(
     kind, of_variable = kinds.by_label(table, options), kinds.by_variable(options, grid)
     if len(of_variable) == 2:  # there is one variable, which no row need name
         kind = np.where(kind, kind, of_variable[0])
-    loose = kinds.observed(kind, options) | has_predictions(table)
+    observed = kinds.observed(kind, options)
+    predicted = needs_predictions(table, observed)
+    loose = observed | predicted
     table = in_model_units(table, options, grid, loose)
     columns = table.columns
     step = np.zeros(len(table)) if request.timeless else fractional_steps(table, options, clock)
@@ -71,8 +73,8 @@ def screen(
         truth = columns.get("truth", np.full(len(table), np.nan)) * options.scale
         complete = np.isfinite(value) & np.isfinite(step) & ~unplaced
         if hx_roles(table):
-            details[READY_MADE], partly = predictions(table, options.scale)
-            complete &= ~partly
+            details[READY_MADE] = predictions(table, options.scale)
+            complete &= ~(predicted & np.isnan(details[READY_MADE][:, 0]))
         error_std, absent = _errors(table, options, kind, complete & placed & ~rejected)
 
     fate = np.full(len(table), Fate.USED, np.int8)

@@ -5,15 +5,18 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hpcda.errors import InputError, suggest
+from hpcda.files.readers.argo import usual_fields
 from hpcda.files.readers.datasets import Dataset, Variable
 from hpcda.files.readers.flags import has_meanings, is_flag
-from hpcda.files.readers.layouts import Layout, cf_role, flags_beside
+from hpcda.files.readers.further import further_columns, hx_by_member, hx_sources, is_hx
+from hpcda.files.readers.layouts import ARGO, IODA, Layout, cf_role, flags_beside
 from hpcda.files.readers.levels import LEVEL, find_vertical, is_vertical
-from hpcda.files.readers.options import FileOptions
+from hpcda.files.readers.options import FileOptions, Request, observed_kinds
 from hpcda.files.readers.outline import Outline
 from hpcda.files.readers.places import place_roles
 from hpcda.files.readers.ragged import along_samples
-from hpcda.files.readers.table import SELECT, TIME_ROLES, WIDE, Roles
+from hpcda.files.readers.ready_made import ignored
+from hpcda.files.readers.table import HX, SELECT, TIME_ROLES, WIDE, Roles
 from hpcda.numerics.grid import Grid
 from hpcda.text import plain
 
@@ -39,16 +42,33 @@ class Parts:
     #: The flags that are judged by their meanings, and whether each is of a time or a place.
     flags: list[tuple[Variable, bool]]
     warnings: list[str]
+    #: The file's variables as the columns that `observe` gets.
+    further: dict[str, Variable]
+    #: Whether the values may have an H of their own, ready-made or from `observe`.
+    loose: bool
 
 
-def choose(path: Path, layout: Layout, options: FileOptions, grid: Grid) -> list[Quantity]:
-    """The quantities that the settings or the model's fields name, or else the only one."""
+def choose(
+    path: Path, layout: Layout, options: FileOptions, grid: Grid, request: Request
+) -> list[Quantity]:
+    """The quantities that the settings or the model's fields name, and those that bring their
+    own H(x); or else the only one."""
     variables, roles = layout.variables, Roles(options, grid)
     names = list(variables)
     found = {role: [names[at] for at in ats] for role, ats in roles.candidates(names).items()}
     labels = {name: label for label, name in layout.quantities.items()}
     targets = {plain(name): name for name in grid.fields}
     targets |= {plain(name): target for name, target in options.fields.items()}
+    guesses = layout.convention == ARGO and not (options.fields or "value" in roles.chosen)
+    if guesses and isinstance(grid, Outline):
+        targets |= {plain(name): target for name, target in usual_fields(path, grid).items()}
+    observed = set(map(plain, observed_kinds(options)))
+
+    def has_operator(each: Quantity) -> bool:
+        ready = request.ready_made and layout.convention == IODA
+        return plain(each.label) in observed or bool(
+            ready and hx_sources(variables[each.name], layout)
+        )
 
     def quantity(name: str) -> Quantity:
         label = labels.get(name, name)
@@ -68,10 +88,11 @@ def choose(path: Path, layout: Layout, options: FileOptions, grid: Grid) -> list
 
     taken = {n for role, ns in found.items() if not role.startswith((WIDE, SELECT)) for n in ns}
     offered = _observed(layout, taken, found)
-    chosen = [each for each in map(quantity, offered) if each.field]
+    chosen = [each for each in map(quantity, offered) if each.field or has_operator(each)]
     for role, candidates in found.items():  # a field's variable need not look like a quantity
         field = role.removeprefix(WIDE)
         absent = role.startswith(WIDE) and field not in {each.field for each in chosen}
+        absent = absent and not {each.name for each in chosen if not each.field} & {*candidates}
         if absent and not layout.coordinates:
             chosen.append(replace(quantity(_only(path, candidates, field)), field=field))
     if options.kinds and not {"kind", "field"} & found.keys():
@@ -106,8 +127,9 @@ def _observed(layout: Layout, taken: set[str], found: dict[str, list[str]]) -> l
         v.dimensions[0] for v in variables.values() if v.text("sample_dimension") and v.shape
     }
     selected = {name for role, names in found.items() if role.startswith(SELECT) for name in names}
-    # Each test drops what describes stations or levels, unless that would leave nothing.
+    # Each test drops H(x), or what describes stations or levels, unless that would leave nothing.
     for test in (
+        lambda v: not is_hx(v),
         lambda v: v.dimensions[0] not in instances,
         lambda v: any(t.shape and set(t.dimensions) <= set(v.dimensions) for t in times),
         lambda v: not is_vertical(v) and v.name not in selected,
@@ -129,7 +151,12 @@ def _choice_needed(path: Path, labels: list[str], names: list[str], grid: Grid) 
 
 
 def parts_of(
-    quantity: Quantity, others: set[str], layout: Layout, options: FileOptions, grid: Grid
+    quantity: Quantity,
+    others: set[str],
+    layout: Layout,
+    options: FileOptions,
+    grid: Grid,
+    request: Request,
 ) -> Parts:
     """What goes with a quantity. `others` names the variables that hold other values."""
     grid = grid.of_field(quantity.field) if isinstance(grid, Outline) else grid
@@ -137,8 +164,8 @@ def parts_of(
     variables = layout.variables
     for dimension, size in zip(value.dimensions, value.shape, strict=False):
         variables = along_samples(variables, dimension, size) if dimension else variables
-    roles = Roles(options, grid)
-    ignored = {role for role, name in roles.chosen.items() if not name}
+    roles = Roles(options, grid, request.timeless)
+    unwanted = {role for role, name in roles.chosen.items() if not name}
     roles.chosen = layout.coordinates | roles.chosen | {"value": value.name}
     names = [name for name in variables if name not in others - {value.name}]
     _note_coordinates(roles, names, value, variables)
@@ -168,9 +195,31 @@ def parts_of(
     if "time" in found and " since " in found["time"].text("units"):  # it needs no other part
         spare = set(TIME_ROLES[1:]) - roles.chosen.keys()
         found = {role: variable for role, variable in found.items() if role not in spare}
-    if "flag" in ignored:
-        return Parts(found, [], warnings)
-    return Parts(found, _flags(found, "flag" in roles.chosen, variables, grid), warnings)
+    flags = [] if "flag" in unwanted else _flags(found, "flag" in roles.chosen, variables, grid)
+    taken = {*others, *(variable.name for variable in found.values())}
+    if request.ready_made:
+        if (sources := hx_sources(value, layout, taken)) and len(others) > 1:
+            _refuse_shared(sources[0], others, layout)
+        found |= {f"{HX}{n}": one for n, one in enumerate(hx_by_member(sources, value, request))}
+    elif not layout.coordinates:  # as in DART's files, H(x) in IODA's is mostly of another run
+        unread = [name for name in names if name not in taken and is_hx(variables[name])]
+        warnings += ignored(value.path, unread[0], options) if unread else []
+    further = further_columns(value, variables, layout) if request.all_columns else {}
+    observed = set(map(plain, observed_kinds(options)))
+    labelled = {"kind", "field"} & found.keys()
+    seen = observed and (labelled or observed & {plain(quantity.label), plain(quantity.field)})
+    return Parts(found, flags, warnings, further, bool(seen) or f"{HX}0" in found)
+
+
+def _refuse_shared(hx: Variable, quantities: set[str], layout: Layout) -> None:
+    """Outside IODA, nothing says which of a group's quantities its `hx` belongs to."""
+    group = hx.name.rpartition("/")[0]
+    rivals = sorted(name for name in quantities if name.rpartition("/")[0] == group)
+    if layout.convention != IODA and len(rivals) > 1:
+        raise InputError(
+            f"{hx.path}: '{hx.name}' could be H(x) of '{rivals[0]}' or of '{rivals[1]}'. Choose "
+            f'under [observations], as in variable = "{rivals[0]}".'
+        )
 
 
 def _note_coordinates(roles: Roles, names: list[str], value: Variable, variables: Dataset) -> None:

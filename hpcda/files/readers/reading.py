@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcda.files.in_memory import InMemory, held
+from hpcda.files.in_memory import InMemory, Source, held
 from hpcda.files.readers import extras, kinds, steps
 from hpcda.files.readers.formats import read_table
 from hpcda.files.readers.names import Offers, selected, unmatched, variable_names
@@ -16,7 +16,7 @@ from hpcda.files.readers.options import FileOptions, Request
 from hpcda.files.readers.ordering import ordered
 from hpcda.files.readers.outline import Outline, outline
 from hpcda.files.readers.quality import lengthened, screen
-from hpcda.files.readers.ready_made import check_members
+from hpcda.files.readers.ready_made import check_members, hx_roles
 from hpcda.files.readers.repeats import on_one_meridian
 from hpcda.files.readers.table import Table, check_size
 from hpcda.files.readers.timeless import ANY_CLOCK, with_moments
@@ -141,7 +141,7 @@ def read_files(
 
 
 def read_part(
-    path: Path, options: FileOptions, grid: Grid, clock: Clock, *, members: int | None = None
+    path: Source, options: FileOptions, grid: Grid, clock: Clock, *, members: int | None = None
 ) -> Part:
     """One file, on a clock that is settled already. `members` is as for `read_files`."""
     request = Request.of(options, members, timeless=False)
@@ -196,7 +196,7 @@ def _joined(pieces: Sequence[Records]) -> Records:
 
 
 def _parse(
-    source: Path | InMemory,
+    source: Source,
     options: FileOptions,
     grid: Grid,
     clock: Clock,
@@ -225,6 +225,9 @@ def _screened(
 ) -> Part:
     table = file.table
     columns = {role: (name, file.units.get(role, "")) for role, name in table.names.items()}
+    if members := [columns.pop(role) for role in hx_roles(table)]:
+        (first, unit), last = members[0], members[-1][0]
+        columns[f"H(x) of {len(members)} members"] = (" ... ".join({first: 0, last: 0}), unit)
     understood = Understood(table.path, table.convention, columns)
     rows = _no_rows(grid)
     if len(table):

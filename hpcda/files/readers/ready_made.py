@@ -8,11 +8,13 @@ import numpy as np
 
 from hpcda.errors import InputError
 from hpcda.files.readers.options import FileOptions, Request
-from hpcda.files.readers.table import HX, WIDE, Table, split_unit
+from hpcda.files.readers.table import HX, WIDE, Table, convert_labels, split_unit
 from hpcda.text import plain
 from hpcda.types import Array
 
-_IGNORE = "To interpolate the members instead, set observations.ready_made = false."
+IGNORE = "To interpolate the members instead, set observations.ready_made = false."
+#: The role of a column of booleans, in formats that say which rows an operator was run for.
+EXPECTS_HX = "expects hx"
 
 
 def numbered(path: Path, names: Sequence[str], pattern: str) -> list[int]:
@@ -26,7 +28,7 @@ def numbered(path: Path, names: Sequence[str], pattern: str) -> list[int]:
         if fit and (other := found.setdefault(int(fit[1]), at)) != at:
             raise InputError(
                 f"{path}: both {names[other]!r} and {name!r} could be H(x) of one member. "
-                f"Rename one. {_IGNORE}"
+                f"Rename one. {IGNORE}"
             )
     return [found[number] for number in sorted(found)]
 
@@ -40,12 +42,15 @@ def hx_columns(
     if request.ready_made:
         return {f"{HX}{n}": at for n, at in enumerate(numbered(path, names, r"hx(\d+)"))}, []
     first = next((n for n in names if re.fullmatch(r"hx\d+", plain(split_unit(n)[0]))), None)
-    if first is None or options.ready_made is not None:
-        return {}, []
-    return {}, [
-        f"{path}: {first!r} and the columns like it are ignored. If they hold H(x) of this run's "
+    return {}, ignored(path, first, options) if first else []
+
+
+def ignored(path: Path, name: str, options: FileOptions) -> list[str]:
+    """The warning that what looks like H(x) is not read, unless the settings said so."""
+    return [
+        f"{path}: {name!r} and the columns like it are ignored. If they hold H(x) of this run's "
         "forecast members, set observations.ready_made = true; if not, set it to false."
-    ]
+    ] * (options.ready_made is None)
 
 
 def hx_roles(table: Table) -> list[str]:
@@ -62,31 +67,46 @@ def check_members(table: Table, options: FileOptions, request: Request) -> None:
             "columns hx_1, hx_2 and so on, a variable hx(member, observation), DART's prior "
             "ensemble members or IODA's hofx groups."
         )
-    if count and request.members not in (None, count):
-        raise InputError(
-            f"{table.path}: there is H(x) for {count} members, and the ensemble has "
-            f"{request.members}. {_IGNORE}"
-        )
+    if count:
+        check_count(table.path, count, request)
     if count and len(wide := [table.names[r] for r in table.columns if r.startswith(WIDE)]) > 1:
         raise InputError(
             f"{table.path}: the columns of H(x) could belong to {wide[0]!r} or to {wide[1]!r}. "
-            f"Give each value a row of its own, with a column named field. {_IGNORE}"
+            f"Give each value a row of its own, with a column named field. {IGNORE}"
         )
 
 
-def predictions(table: Table, scale: float) -> tuple[Array, Array]:
-    """H(x), `(rows, members)`, all NaN in a row that lacks any; and the rows that lack some."""
+def check_count(path: Path, count: int, request: Request) -> None:
+    """Refuse H(x) for another number of members than the ensemble's."""
+    if request.members not in (None, count):
+        raise InputError(
+            f"{path}: there is H(x) for {count} member{'s' * (count != 1)}, and the ensemble has "
+            f"{request.members}. {IGNORE}"
+        )
+
+
+def predictions(table: Table, scale: float) -> Array:
+    """H(x), `(rows, members)`. It is all NaN in a row that lacks any."""
     with np.errstate(over="ignore"):
         values = np.stack([table.columns[role] for role in hx_roles(table)], axis=1) * scale + 0.0
-    complete = np.isfinite(values).all(axis=1)
-    partly = ~complete & ~np.isnan(values).all(axis=1)
-    values[~complete] = np.nan
-    return values, partly
+    values[~np.isfinite(values).all(axis=1)] = np.nan
+    return values
 
 
-def has_predictions(table: Table) -> Array:
-    """The rows that have H(x) for some member."""
+def needs_predictions(table: Table, observed: Array) -> Array:
+    """The rows that are missing unless they have H(x): those of a kind and field that has some.
+
+    Where an operator failed, interpolating the members would give some other quantity. The rows
+    that are `observed` have a user's function to fall back on.
+    """
     found = np.zeros(len(table), bool)
     for role in hx_roles(table):
         found |= ~np.isnan(table.columns[role])
-    return found
+    if EXPECTS_HX in table.columns:
+        return found | (table.columns[EXPECTS_HX] & ~observed)
+    if found.all() or not found.any():
+        return found
+    labels = np.full(len(table), "", object)
+    for role in sorted({"kind", "field"} & table.columns.keys()):
+        labels = labels + "\n" + table.columns[role]
+    return found | (convert_labels(labels, set(labels[found]).__contains__, bool) & ~observed)

@@ -101,11 +101,11 @@ def test_hx_columns_are_in_natural_order_and_follow_the_value(reading):
     text = "time,x,value (m),HX10,hx_02 (cm),hx 0\n1,1,5,3,200,1\n1,2,5,-9999,-9999,-9999\n"
     found = reading(text, error_std=1, scale=2, members=3).records
     np.testing.assert_array_equal(found.details[READY_MADE], [[2, 4, 6], [NAN] * 3])
-    assert found.fate.tolist() == [Fate.USED] * 2
+    assert found.fate.tolist() == [Fate.USED, Fate.MISSING]
 
 
 def test_a_loose_value_keeps_its_unit(reading):
-    text = "time,field,lon,lat,value (cm),hx_1\n1,ssh,10,5,50,\n1,ssh,20,5,50,40\n"
+    text = "time,kind,field,lon,lat,value (cm),hx_1\n1,a,ssh,10,5,50,\n1,b,ssh,20,5,50,40\n"
     assert reading(text, grid=OCEAN, error_std=1, members=1).records.value.tolist() == [0.5, 50]
 
 
