@@ -9,6 +9,7 @@ from typing import Any
 from hpcda.experiment.assembly import System
 from hpcda.experiment.stations import groups_of
 from hpcda.experiment.stored import start_paths
+from hpcda.files.in_memory import Source, sort_of
 from hpcda.files.readers.options import FileOptions
 from hpcda.filters.base import FreeRun
 from hpcda.observations.gain import CHOLESKY_LIMIT
@@ -159,7 +160,7 @@ def _errors_and_noise(system: System) -> Iterator[Finding]:
         yield "noise.correlation noise.length", "while noise.variance and ensemble.std are 0"
 
 
-def _has_variables(path: Path) -> bool:
+def _has_variables(path: Source) -> bool:
     from hpcda.files.readers.datasets import is_dataset
 
     return is_dataset(path)
@@ -284,7 +285,8 @@ def _written(experiment: Experiment) -> set[str]:
     preset = (
         _dotted(read_toml(PRESETS[name])) if name in PRESETS and not Path(name).is_file() else {}
     )
-    return {key for key, value in _dotted(experiment.tables).items() if value != preset.get(key)}
+    given = _dotted(experiment.tables).items()
+    return {key for key, value in given if sort_of(value) or value != preset.get(key)}
 
 
 def _dotted(tables: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,8 +1,6 @@
 """Where each cycle's observations come from."""
 
-import glob
 import hashlib
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,6 +11,8 @@ import numpy as np
 
 from hpcda.errors import InputError
 from hpcda.experiment.assembly import System
+from hpcda.files.in_memory import InMemory
+from hpcda.files.patterns import observation_sources
 from hpcda.numerics.random import Draw
 from hpcda.observations.errors import Errors
 from hpcda.observations.network import Network
@@ -28,6 +28,7 @@ from hpcda.observations.records import (
     Records,
 )
 from hpcda.parallel.communicator import Communicator
+from hpcda.settings.loading import blaming
 from hpcda.settings.tables import LONGEST_WINDOW
 from hpcda.space.interpolation import at_fullest_level, stencils
 from hpcda.types import Array
@@ -261,21 +262,8 @@ def _read(system: System) -> "tuple[str, Reading]":
     return str(paths[0]) if len(paths) == 1 else f"{name}: observations.file", reading
 
 
-def observation_paths(system: System) -> list[Path]:
-    """The files that `observations.file` names, each once."""
-    patterns, folder = system.settings.observations.file or [], system.experiment.folder
-    paths: dict[Path, Path] = {}
-    for pattern in map(os.path.expanduser, [patterns] if isinstance(patterns, str) else patterns):
-        # A name that exists is taken as it stands, although it may hold a * or a [.
-        names = (
-            [pattern]
-            if (folder / pattern).is_file()
-            else glob.glob(pattern, root_dir=folder, recursive=True)  # noqa: PTH207
-        )
-        found = [folder / name for name in sorted(names) if (folder / name).is_file()]
-        if not found:
-            raise InputError(
-                f"{system.experiment.name}: observations.file: no file matches {folder / pattern}."
-            )
-        paths |= {path.resolve(): path for path in found}
-    return list(paths.values())
+def observation_paths(system: System) -> list[Path | InMemory]:
+    """The files, DataFrames and Datasets of `observations.file`."""
+    with blaming(system.experiment.name):
+        named = system.settings.observations.file or []
+        return observation_sources(named, system.experiment.folder)

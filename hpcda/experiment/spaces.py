@@ -7,6 +7,7 @@ import numpy as np
 
 from hpcda.errors import InputError
 from hpcda.experiment.stored import Stored, start_paths
+from hpcda.files.in_memory import Source
 from hpcda.models import is_built_in
 from hpcda.models.base import Model, grid_of, has_template
 from hpcda.models.linear import Linear
@@ -54,7 +55,7 @@ def _of_shape(model: Model, settings: Settings, folder: Path) -> Space:
     return Space.of(variables, plain.rectangle)
 
 
-def _mask(model: Model, paths: list[Path], variable: Variable, number: int, name: str) -> Array:
+def _mask(model: Model, paths: list[Source], variable: Variable, number: int, name: str) -> Array:
     """Where the field `number` exists, by an attribute of the model or an array of a start file."""
     from hpcda.files.readers.datasets import is_dataset, open_dataset
 

@@ -43,7 +43,7 @@ class Start:
             paths = start_paths(settings, system.experiment.folder)
             self.files = Stored(paths, space, settings) if paths else None
             self.stored = self.files.count if self.files else 0
-            if not isinstance(self.start, str):
+            if not (self.files or isinstance(self.start, str)):
                 self._constant()
             spun_apart = self.start == "climatology" and _draws_states(system.dynamics.model)
             std = self._std(0.0 if spun_apart or self.stored > 1 else 1.0)

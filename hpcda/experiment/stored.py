@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpcda.errors import InputError, suggest
-from hpcda.files.patterns import member_paths
+from hpcda.files.in_memory import InMemory, Source
+from hpcda.files.patterns import member_sources
 from hpcda.settings.tables import Settings
 from hpcda.space.absence import holds_value
 from hpcda.space.state import Space
@@ -23,11 +24,13 @@ WORDS = ("truth", "climatology")
 _BLOCK = 2**16  # cells
 
 
-def start_paths(settings: Settings, folder: Path) -> list[Path]:
+def start_paths(settings: Settings, folder: Path) -> list[Source]:
     """The one file of `ensemble.start`, the members' files, or none."""
     start, files = settings.ensemble.start, settings.ensemble.files
     if files is not None:
-        return member_paths(files, folder)
+        return member_sources(files, folder)
+    if isinstance(start, InMemory):
+        return [start]
     if not isinstance(start, str) or start.lower() in WORDS:
         return []
     if not (folder / start).is_file():
@@ -49,7 +52,7 @@ def _pack(variable: Variable, values: Array, out: Array) -> None:
 class Stored:
     """`count` states of a space, in `paths`. Only the first file is opened until one is read."""
 
-    def __init__(self, paths: list[Path], space: Space, settings: Settings) -> None:
+    def __init__(self, paths: list[Source], space: Space, settings: Settings) -> None:
         self.paths, self._space, self._options = paths, space, settings.ensemble
         self._masks = {name: one.mask for name, one in settings.variables.items() if one.mask}
         with self._open(paths[0]) as sources:
@@ -83,7 +86,7 @@ class Stored:
                 pass
 
     @contextmanager
-    def _open(self, path: Path) -> Iterator[list["States"]]:
+    def _open(self, path: Source) -> Iterator[list["States"]]:
         from hpcda.files.members import open_members  # the readers, which most runs never need
 
         wanted, masks = self._options.variable, self._masks.values()

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from hpcda.errors import InputError, suggest
+from hpcda.files.in_memory import Source, path_of
 from hpcda.files.readers.datasets import Dataset, is_dataset, open_dataset
 from hpcda.files.readers.datasets import Variable as Stored
 from hpcda.files.states import (
@@ -27,7 +28,7 @@ from hpcda.units import spelled
 
 @contextmanager
 def open_members(
-    path: Path, space: Space, wanted: str | None, masks: Collection[str]
+    path: Source, space: Space, wanted: str | None, masks: Collection[str]
 ) -> Iterator[list[States]]:
     """A file's states: one array with all the variables, or an array for each.
 
@@ -40,7 +41,7 @@ def open_members(
                 not (wanted or holds_states(dataset, grid.state_shape))
                 and dataset.keys() >= set(grid.fields)
             ):
-                yield by_variable(path, dataset, space, wanted)
+                yield by_variable(path_of(path), dataset, space, wanted)
                 return
     if not grid and len(space.variables) > 1:
         names = ", ".join(space.names)

@@ -6,25 +6,60 @@ import re
 from pathlib import Path
 
 from hpcda.errors import InputError
+from hpcda.files.in_memory import InMemory, Source
+
+#: A setting that names files: a name, a pattern, data in memory, or a list of these.
+Named = str | InMemory | list[str | InMemory]
 
 
-def member_paths(patterns: str | list[str], folder: Path) -> list[Path]:
-    """The files of `ensemble.files`. Those that one pattern matches are in natural order."""
-    paths: dict[Path, Path] = {}
-    for pattern in map(os.path.expanduser, [patterns] if isinstance(patterns, str) else patterns):
-        names = [pattern]  # a name that exists is taken as it stands, though it may hold a [
-        if not os.path.isfile(folder / pattern):  # noqa: PTH113 (Path.is_file raises on long names)
-            names = glob.glob(pattern, root_dir=folder, recursive=True)  # noqa: PTH207
+def entries(named: Named) -> list[str | InMemory]:
+    """A setting's entries, with ~ spelled out."""
+    given = named if isinstance(named, list) else [named]
+    return [os.path.expanduser(one) if isinstance(one, str) else one for one in given]  # noqa: PTH111
+
+
+def sources_of(named: Named, folder: Path, key: str) -> list[Source]:
+    """All that the setting `key` names. The files that one pattern matches are in natural order."""
+    sources: list[Source] = []
+    for entry in entries(named):
+        if isinstance(entry, InMemory):
+            sources.append(entry)
+            continue
+        names = [entry]  # a name that exists is taken as it stands, though it may hold a [
+        if not os.path.isfile(folder / entry):  # noqa: PTH113 (Path.is_file raises on long names)
+            names = glob.glob(entry, root_dir=folder, recursive=True)  # noqa: PTH207
         found = [folder / name for name in sorted(names, key=natural) if (folder / name).is_file()]
         if not found:
-            raise InputError(f"ensemble.files: no file matches {folder / pattern}.")
-        for path in found:
-            if path.absolute() in paths:
-                raise InputError(f"ensemble.files names {path} twice.")
-            paths[path.absolute()] = path
-    if not paths:
+            raise InputError(f"{key}: no file matches {folder / entry}.")
+        sources += found
+    return sources
+
+
+def observation_sources(named: Named, folder: Path) -> list[Source]:
+    """What `observations.file` names. A file that two patterns match counts once."""
+    sources = sources_of(named, folder, "observations.file")
+    return list({one.resolve() if isinstance(one, Path) else one: one for one in sources}.values())
+
+
+def member_sources(named: Named, folder: Path) -> list[Source]:
+    """What `ensemble.files` names: one for each member."""
+    sources, seen = sources_of(named, folder, "ensemble.files"), set()
+    for path in (one for one in sources if isinstance(one, Path)):
+        if path.absolute() in seen:
+            raise InputError(f"ensemble.files names {path} twice.")
+        seen.add(path.absolute())
+    if not sources:
         raise InputError("ensemble.files is an empty list.")
-    return list(paths.values())
+    return sources
+
+
+def member_paths(named: Named, folder: Path) -> list[Path]:
+    """`member_sources`, for work that copies the members' files."""
+    sources = member_sources(named, folder)
+    for one in sources:
+        if isinstance(one, InMemory):
+            raise InputError(f"{one} must be a file here, since the members' files are copied.")
+    return [one for one in sources if isinstance(one, Path)]
 
 
 def natural(name: str) -> tuple[list[str | int], str]:

@@ -6,10 +6,12 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from hpcda.errors import InputError, suggest
+from hpcda.files.in_memory import InMemory, Source, path_of
 from hpcda.files.readers import numbers
 from hpcda.files.readers.datasets import Key, Variable, is_dataset, open_dataset
 from hpcda.files.readers.delimited import is_comment
@@ -56,7 +58,7 @@ class States:
 
 @contextmanager
 def open_states(
-    path: Path | str,
+    source: Source | str,
     shape: Shape | None,
     variable: str | None = None,
     grid: Grid | None = None,
@@ -69,10 +71,11 @@ def open_states(
     whose axes are swapped or have other coordinates is refused, and other units are converted.
     The arrays named in `masks` are not taken for states.
     """
-    path = Path(path)
+    source = Path(source) if isinstance(source, str) else source
+    path = path_of(source)
     shape = None if shape is None else tuple(shape)
-    if is_dataset(path):
-        with open_dataset(path) as variables:
+    if is_dataset(source):
+        with open_dataset(source) as variables:
             chosen, leading = choose(path, variables, shape, variable, masks)
             states = _states(chosen, leading, shape)
             if grid:
@@ -84,7 +87,10 @@ def open_states(
                     states = replace(states, conversion=to_model(chosen, units.pop(), "state"))
             yield states
         return
-    array = _npy(path) if read_bytes(path, 6) == b"\x93NUMPY" else _text(path, shape, grid)
+    if isinstance(source, InMemory):
+        array = _frame(path, source.data, shape, grid)
+    else:
+        array = _npy(path) if read_bytes(path, 6) == b"\x93NUMPY" else _text(path, shape, grid)
     unnamed = ("",) * array.ndim
     yield _states(
         Variable(path, "", array.shape, unnamed, array.dtype, {}, array.__getitem__), (), shape
@@ -285,6 +291,19 @@ def _text(path: Path, shape: Shape | None, grid: Grid | None) -> Array:
             )
     column = "\n".join(cell for _, line in cells for cell in line)
     values = numbers.parse_numbers(column, lambda cell: f"{path}, line {cells[cell // width][0]}")
+    return _as_states(values, width, shape)
+
+
+def _frame(path: Path, frame: Any, shape: Shape | None, grid: Grid | None) -> Array:
+    """A DataFrame's numbers, laid out as those of a text file are."""
+    _check_order(f"{path}: the columns", list(map(str, frame.columns)), grid)
+    if frame.empty or any(dtype.kind not in "biuf" for dtype in frame.dtypes):
+        raise InputError(f"{path} must hold numbers alone, with a state to a row.")
+    return _as_states(frame.to_numpy(float, na_value=np.nan).ravel(), frame.shape[1], shape)
+
+
+def _as_states(values: Array, width: int, shape: Shape | None) -> Array:
+    """Rows of `width` numbers: a state each, or those of grids that follow one another."""
     if shape and len(shape) > 1 and width == shape[-1] and not len(values) % math.prod(shape):
         return values.reshape(-1, *shape)
     return values.reshape(-1, width)

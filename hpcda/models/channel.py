@@ -49,8 +49,8 @@ class Channel(Model):
                 "side of the equator."
             )
         self._start = start = (
-            read_heights(Path(file), variable, index, south, north)
-            if file
+            read_heights(file, variable, index, south, north)
+            if file is not None
             else idealised_heights(south, north)
         )
         self.shape, self.dt, self.order = start.values.shape, dt, order

@@ -1,6 +1,8 @@
 """Geopotential height on a band of latitudes: read from a file, or made up."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -34,17 +36,15 @@ def idealised_heights(south: float, north: float) -> Heights:
 
 
 def read_heights(
-    path: Path, variable: str, index: Sequence[int], south: float, north: float
+    source: Any, variable: str, index: Sequence[int], south: float, north: float
 ) -> Heights:
-    """One field of a netCDF file. `index` picks along its other axes, in order; 0 by default."""
-    import xarray
+    """One field of a netCDF file or an xarray Dataset.
 
-    if not path.is_file():
-        raise InputError(f"model.file: there is no file {path}.")
+    `index` picks along its other axes, in order; 0 by default.
+    """
+    path = Path(source if isinstance(source, str | os.PathLike) else "the Dataset")
     try:
-        with open_netcdf(path) as file:
-            store = xarray.backends.NetCDF4DataStore(file)
-            dataset = xarray.open_dataset(store, decode_times=False)
+        with _opened(source) as dataset:
             if variable not in dataset.data_vars:
                 hint = suggest(variable, map(str, dataset.data_vars))
                 raise InputError(f"model.variable: {path} has no '{variable}'. {hint}")
@@ -81,6 +81,19 @@ def read_heights(
     if missing.any():
         raise InputError(f"{path}: '{variable}' has {missing.sum()} missing values in the channel.")
     return Heights(lat, lon, values)
+
+
+@contextmanager
+def _opened(source: Any) -> Iterator[Any]:
+    import xarray
+
+    if isinstance(source, xarray.Dataset):
+        yield source
+        return
+    if not Path(source).is_file():
+        raise InputError(f"model.file: there is no file {source}.")
+    with open_netcdf(Path(source)) as file:
+        yield xarray.open_dataset(xarray.backends.NetCDF4DataStore(file), decode_times=False)
 
 
 def _one_field(array: Any, index: Sequence[int], path: Path) -> Any:

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, replace
 from datetime import timedelta
-from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from hpcda.errors import InputError
 from hpcda.experiment.assembly import System
+from hpcda.files.in_memory import InMemory, Source
 from hpcda.files.readers.ordering import rounded
 from hpcda.observations.records import Fate, Origins, Records
 from hpcda.operations.patterns import Pattern
@@ -45,7 +45,14 @@ class _Sorted(NamedTuple):
     steps: Array
 
 
-_Version = tuple[Path, int, int]  # a file, its time of change and its size
+_Version = tuple[Source, int, int]  # a file, its time of change and its size
+
+
+def _version(source: Source) -> _Version:
+    if isinstance(source, InMemory):
+        return source, 0, 1
+    status = source.stat()
+    return source, status.st_mtime_ns, status.st_size
 
 
 class Arrivals:
@@ -78,7 +85,7 @@ class Arrivals:
 
         options, dynamics = self._system.settings.observations, self._system.dynamics
         found = {path: None for pattern in self._schedule.patterns for path in pattern.existing()}
-        paths = [path for path in found if path.stat().st_size]
+        paths = [path for path in found if _version(path)[2]]
         unread = max(len(paths) - most, 0)
         del paths[most // 2 : most // 2 + unread]
         parts, refusals = [], []
@@ -159,18 +166,17 @@ class Arrivals:
         return replace(reading, records=replace(reading.records, step=steps), offsets=offsets), used
 
     def _sorted(
-        self, path: Path, earlier: dict[_Version, _Sorted], required: bool
+        self, path: Source, earlier: dict[_Version, _Sorted], required: bool
     ) -> _Sorted | None:
         """A file's rows; None if it is empty, which says "nothing to report".
 
         A file that is not `required` is passed over if it is bad: its own window will say so.
         """
         try:
-            status = path.stat()
-            key = (path, status.st_mtime_ns, status.st_size)
+            key = _version(path)
             if key in earlier:
                 return self._parts.setdefault(key, earlier[key])
-            if status.st_size:
+            if key[2]:
                 part = self._part(path)
                 moments, steps = rounded(part.rows.step)
                 moments = np.where(np.isnan(moments), steps, moments)
@@ -182,14 +188,14 @@ class Arrivals:
                 raise InputError(str(error)) from None
         return None
 
-    def _part(self, path: Path) -> "Part":
+    def _part(self, path: Source) -> "Part":
         from hpcda.files.readers.reading import read_part
 
         options, dynamics = self._system.settings.observations, self._system.dynamics
         members = self._system.ready_made_members
         return read_part(path, options, dynamics.grid, dynamics.clock, members=members)
 
-    def _files(self, window: int) -> dict[Path, tuple[str, bool]]:
+    def _files(self, window: int) -> dict[Source, tuple[str, bool]]:
         """Each file's name, and whether the next window will read it too."""
         files = {}
         for pattern in self._schedule.patterns:
@@ -197,7 +203,7 @@ class Arrivals:
             for name in names:
                 for found in pattern.find(name):
                     again = name == names[-1] and not pattern.numbered
-                    files[(pattern.folder / found).resolve()] = (found, again)
+                    files[pattern.data or (pattern.folder / found).resolve()] = (found, again)
         return files
 
     def _names(self, pattern: Pattern, window: int) -> list[str]:

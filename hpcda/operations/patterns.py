@@ -9,6 +9,8 @@ from pathlib import Path
 
 from hpcda.errors import InputError
 from hpcda.experiment.assembly import System
+from hpcda.files.in_memory import InMemory, Source
+from hpcda.files.patterns import entries
 
 #: The seconds between two names, for each `strftime` code. Longer periods are tried daily.
 _CODES = {1: "ST", 60: "MR", 3600: "H", 86400: "dejFDmbByYGVUW"}
@@ -24,6 +26,8 @@ class Pattern:
     text: str
     folder: Path
     unit: int
+    #: A DataFrame or a Dataset, which is read as a file that is always there. `text` is its name.
+    data: InMemory | None = None
 
     @property
     def numbered(self) -> bool:
@@ -39,8 +43,10 @@ class Pattern:
         text = _WINDOW.sub(lambda found: format(window, found[1] or ""), self.text)
         return moment.strftime(text) if moment and self.unit else text
 
-    def existing(self) -> list[Path]:
+    def existing(self) -> list[Source]:
         """The files that it names for any window, by name."""
+        if self.data:
+            return [self.data]
         text = _WINDOW.sub("[0-9]*", self.text)
         if self.unit:
             text = re.sub(r"%([-_0]?.)", lambda code: _WILDCARDS.get(code[1], "*"), text)
@@ -50,7 +56,8 @@ class Pattern:
 
     def find(self, name: str) -> list[str]:
         """A name that exists is taken as it stands, although it may hold a * or a [."""
-        if os.path.isfile(self.folder / name):  # noqa: PTH113 (Path.is_file raises on long names)
+        # Path.is_file raises on long names.
+        if self.data or os.path.isfile(self.folder / name):  # noqa: PTH113
             return [name]
         found = glob.glob(name, root_dir=self.folder, recursive=True)  # noqa: PTH207
         return sorted(match for match in found if (self.folder / match).is_file())
@@ -59,7 +66,10 @@ class Pattern:
 def patterns_of(system: System) -> list[Pattern]:
     given, folder = system.settings.observations.file or [], system.experiment.folder
     patterns = []
-    for text in map(os.path.expanduser, [given] if isinstance(given, str) else given):
+    for text in entries(given):
+        if isinstance(text, InMemory):
+            patterns.append(Pattern(text.name, folder, 0, text))
+            continue
         codes = set(re.findall(r"%[-_0]?(.)", text))
         unit = next((unit for unit, known in _CODES.items() if codes & set(known)), 0)
         if os.path.isfile(folder / text):  # noqa: PTH113

@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from hpcda.errors import InputError
-from hpcda.files.patterns import member_paths
+from hpcda.files.in_memory import sort_of
+from hpcda.files.patterns import member_sources
 from hpcda.settings.presets import PRESETS
 from hpcda.settings.tables import Experiment, Settings
 from hpcda.settings.validation import construct, respell
@@ -56,7 +57,7 @@ def load(description: Description, overrides: Mapping[str, Any] | None = None) -
         settings = construct(Settings, tables, "", folder)
         options = settings.ensemble
         if options.files is not None and "size" not in respell(tables["ensemble"], ["size"]):
-            sized = dataclasses.replace(options, size=len(member_paths(options.files, folder)))
+            sized = dataclasses.replace(options, size=len(member_sources(options.files, folder)))
             settings = dataclasses.replace(settings, ensemble=sized)
         # A run cut short from the command line is a trial, and is scored on what there is.
         keys = {key.strip().lower() for key in overrides}
@@ -94,7 +95,9 @@ def _read(description: Description) -> tuple[Mapping[str, Any], str, Path]:
 
 
 def _plain(value: Any) -> Any:
-    """A deep copy in the types that TOML has."""
+    """A deep copy in the types that TOML has. DataFrames and Datasets stay as they are."""
+    if sort_of(value):
+        return value
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

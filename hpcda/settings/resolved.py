@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hpcda.files.in_memory import InMemory, sort_of, summary
 from hpcda.settings.validation import defaults
 
 _DEEPEST = 3  # objects within objects; they may refer to each other
@@ -45,6 +46,8 @@ def jsonable(value: Any, depth: int = 0) -> Any:
     """`value` in JSON's types, alike in every process. A function or a class is its name."""
     if value is None or isinstance(value, bool | int | float | str | Table):
         return value
+    if isinstance(value, InMemory) or sort_of(value):
+        return summary(value.data if isinstance(value, InMemory) else value)
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         if _is_ours(type(value)):
             return table_of(type(value), vars(value))

@@ -8,6 +8,8 @@ from typing import Annotated, Any, Literal
 from annotated_types import Ge, Gt, Le, Lt
 
 from hpcda.errors import InputError
+from hpcda.files.in_memory import InMemory
+from hpcda.files.patterns import Named
 from hpcda.files.readers.options import FileOptions
 from hpcda.numerics.correlation import Correlation
 from hpcda.numerics.solvers import Solver
@@ -39,10 +41,10 @@ class NoiseSettings:
 @dataclass(frozen=True, kw_only=True)
 class EnsembleSettings:
     size: Annotated[int, Ge(1), Lt(2**62)] = 20
-    start: float | list[Any] | str | None = None
+    start: float | list[Any] | str | InMemory | None = None
     std: NonNegative | list[NonNegative] | None = None
     variable: str | None = None
-    files: str | list[str] | None = None
+    files: Named | None = None
     grid: str | None = None
     max_failed: Fraction = 0.25
 
@@ -56,7 +58,7 @@ class ObservationSettings(FileOptions):
     every: Annotated[int, Ge(1), Le(LONGEST_WINDOW)] = 1
     stride: Count = 1
     stations: Annotated[int, Ge(1), Le(10**8)] | None = None
-    file: str | list[str] | None = None
+    file: Named | None = None
     seconds_per_step: Positive | None = None
     operator: Any = "identity"
     errors: LawName = "gaussian"

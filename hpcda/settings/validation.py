@@ -13,6 +13,7 @@ from typing import Any, Literal, TypeVar
 from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
 from hpcda.errors import InputError, suggest
+from hpcda.files.in_memory import InMemory, held, sort_of, summary
 from hpcda.types import NonNegative
 
 Built = TypeVar("Built")
@@ -91,6 +92,10 @@ def _adapter(hint: Any) -> TypeAdapter:
 
 def _convert(value: Any, hint: Any, key: str, folder: Path) -> Any:
     options = (hint, *typing.get_args(hint))
+    if InMemory in options:
+        value = held(value, key=key)
+    elif sort_of(value) and Path in options:
+        return value
     nested = next((o for o in options if isinstance(o, type) and dataclasses.is_dataclass(o)), None)
     if nested and value is not None:
         if typing.get_origin(hint) is dict and isinstance(value, Mapping):
@@ -142,5 +147,6 @@ def _complaint(value: Any, options: tuple[Any, ...], error: ValidationError) -> 
 
 
 def _shown(value: Any) -> str:
+    value = summary(value) if sort_of(value) else value
     text = str(value).lower() if isinstance(value, bool | date) else repr(value)
     return text if len(text) < 60 else text[:57] + "..."

@@ -3,6 +3,7 @@ import pytest
 import xarray
 
 from hpcda.errors import InputError
+from hpcda.experiment.assembly import build_model
 from hpcda.models.channel import Channel, Helmholtz
 
 
@@ -100,3 +101,10 @@ def test_other_layouts_and_units_give_the_same_heights(heights, tmp_path):
 def test_bad_files_and_keys_are_refused(heights, tmp_path, spoil, keys, words):
     with pytest.raises(InputError, match=words):
         Channel(**{"file": saved(spoil(heights), tmp_path), **keys})
+
+
+def test_a_dataset_stands_in_for_the_file(heights, tmp_path):
+    path = saved(heights, tmp_path)
+    model, table = build_model({"name": "channel", "file": xarray.load_dataset(path)}, tmp_path)
+    np.testing.assert_array_equal(start(model), start(Channel(path)))
+    assert table["file"].startswith("<Dataset of lat")

@@ -43,9 +43,10 @@ def anchored(
             here[:, 0], here[:, 1] = horizontal(table, variables[number], rows[chosen])
             here[:, 2] = levels_if_any(table, variables[number], rows[chosen], grid)
         moved = at_fullest_level(space, here, field)
-        near = np.isfinite(moved[:, :2] if isinstance(grid, Outline) else moved).all(axis=1)
+        across = moved[:, :2] if isinstance(grid, Outline) else moved
+        near: Array = np.asarray(np.isfinite(across).all(axis=1))
         near[near] = reached(space, moved[near], field[near])
-        found = near * (1 + np.isfinite(here).all(axis=1))
+        found: Array = near * (1 + np.isfinite(here).all(axis=1))
         better = found > merit[chosen]
         chosen = chosen[better]
         place[chosen], anchor[chosen], merit[chosen] = here[better], number, found[better]

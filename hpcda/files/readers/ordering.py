@@ -60,7 +60,7 @@ def _further_keys(rows: Records, observed: Array | None) -> tuple[list[Array], l
     others = [comparable(details[name]) for name in sorted(details) if name != READY_MADE]
     if KIND in details or READY_MADE in details:
         telling += [details[name] for name in (KIND, KIND_NAME) if name in details]
-        telling.append(np.isnan(rows.place).any(axis=1))
+        telling.append(np.asarray(np.isnan(rows.place).any(axis=1)))
     if READY_MADE in details:
         telling += list(comparable(details[READY_MADE]).T)
     for name in sorted(details):

@@ -60,7 +60,9 @@ def screen(
     loose = observed | predicted
     table = in_model_units(table, options, grid, loose)
     columns = table.columns
-    step = np.zeros(len(table)) if request.timeless else fractional_steps(table, options, clock)
+    step: Array = (
+        np.zeros(len(table)) if request.timeless else fractional_steps(table, options, clock)
+    )
     place, named, field, placed, unplaced = _places(table, options, space, loose)
     if options.by_kind:
         details[KIND] = kind = np.where(kind, kind, of_variable[named])

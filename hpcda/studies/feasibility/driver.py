@@ -1,6 +1,5 @@
 """`hpcda.feasibility`: from an experiment, or another system's ensemble, to a report."""
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -16,6 +15,7 @@ from hpcda.experiment.session import Progress, Session
 from hpcda.experiment.sources import Files, network_for
 from hpcda.experiment.stored import Stored
 from hpcda.experiment.twin import observed_in
+from hpcda.files.in_memory import Source, held, sort_of
 from hpcda.files.states import open_states
 from hpcda.filters.window import Window
 from hpcda.observations.observations import Observations
@@ -47,7 +47,7 @@ def feasibility(
     comm: Any = None,
     *,
     overrides: Mapping[str, Any] | None = None,
-    ensemble: str | os.PathLike[str] | None = None,
+    ensemble: Any = None,
     variable: str | None = None,
     members: int | None = None,
     particles: int | None = None,
@@ -61,9 +61,9 @@ def feasibility(
     """The content of `feasibility.json`, the same on any number of ranks. All must call this.
 
     The forecasts come from a Kalman filter of `members`, at up to `samples` analyses, or else
-    from the file `ensemble`. The question is whether `particles`, by default `ensemble.size`,
-    keep the largest weight below `weight`. `horizons` are numbers of model steps after which
-    the nonlinearity is measured too.
+    from `ensemble`, a path or a Dataset. The question is whether `particles`, by default
+    `ensemble.size`, keep the largest weight below `weight`. `horizons` are numbers of model steps
+    after which the nonlinearity is measured too.
     """
     world = connect(comm)
     with guard(world) as watch, one_thread():
@@ -81,7 +81,8 @@ def feasibility(
         if ensemble is None:
             system, source = _cycle(loaded, survey, members, samples, world, progress)
         else:
-            system, source = _read(loaded, survey, members, Path(ensemble), variable, world)
+            stored = held(ensemble) if sort_of(ensemble) else Path(ensemble)
+            system, source = _read(loaded, survey, members, stored, variable, world)
         report = summarise(survey, weight, estimator)
         return {"experiment": Path(loaded.name).name, "source": source, **report} | judge(
             report, source, system, survey.longest_window
@@ -174,7 +175,7 @@ def _read(
     experiment: Experiment,
     survey: Survey,
     members: int | None,
-    path: Path,
+    path: Source,
     variable: str | None,
     comm: Communicator,
 ) -> tuple[System, dict[str, Any]]:
@@ -192,7 +193,7 @@ def _read(
 
 
 def _members(
-    system: System, path: Path, variable: str | None, members: int | None, comm: Communicator
+    system: System, path: Source, variable: str | None, members: int | None, comm: Communicator
 ) -> tuple[str, Layout, Array]:
     """A name for the file's array, and this rank's share of its members."""
 

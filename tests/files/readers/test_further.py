@@ -1,6 +1,5 @@
 """Kinds, the columns for `observe`, ready-made H(x) and timeless rows in netCDF, IODA and DART."""
 
-
 import netCDF4
 import numpy as np
 import pytest
@@ -9,7 +8,7 @@ import xarray as xr
 from hpcda.errors import InputError
 from hpcda.observations.records import COLUMN, KIND, KIND_NAME, READY_MADE, Fate
 from hpcda.space.template import templated
-from tests.files.readers.netcdf import SINCE, write
+from tests.files.readers.netcdf import GLOBE, HOURS, SINCE, write
 from tests.files.readers.test_templates import in_file_order
 
 SEEN = {"observe": "f.py:f"}
@@ -190,3 +189,22 @@ def test_argo_finds_an_ocean_s_variables_and_takes_their_errors(reading, bits, d
             np.testing.assert_allclose(found.error_std[found.field == field], error, rtol=1e-6)
     with pytest.raises(InputError, match=f"PSAL could be of '{salty}' or of 'sal'"):
         reading(data / ARGO, grid=globe(**variables, sal={}), timeless=True)
+
+
+@pytest.mark.parametrize("calendar", ["standard", "360_day"])
+def test_a_decoded_dataset_is_read_as_its_file(reading, bits, tmp_path, calendar):
+    packing = {"scale_factor": 0.5, "add_offset": 280.0, "valid_range": np.int16([0, 100])}
+    path = write(
+        tmp_path / "a",
+        time=("time", [0, 36], SINCE | {"calendar": calendar}),
+        station=("site", ["a", "b"], {}),
+        east=("site", [10.0, 100], {"units": "degrees_east"}),
+        north=("site", [15.0, 25], {"units": "degrees_north"}),
+        air=("time site", np.int16([[100, 101], [-5, 3]]), packing | {"_FillValue": np.int16(-5)}),
+    )
+    asked = {"grid": GLOBE, "clock": HOURS, "error_std": 1, "select": {"station": "b"}}
+    for changes in ({}, {"select": {}}):
+        with xr.open_dataset(path) as dataset:
+            found = reading(dataset, **asked | changes)
+        assert bits(found.records) == bits(reading(path, **asked | changes).records)
+    assert in_file_order(found).fate.tolist() == [Fate.USED, *[Fate.MISSING] * 2, Fate.USED]
