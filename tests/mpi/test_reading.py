@@ -2,12 +2,14 @@
 
 import pytest
 
+import hpcda
 from hpcda.errors import InputError
 from hpcda.experiment.assembly import assemble
 from hpcda.experiment.sources import Files
 from hpcda.files.readers import reading
 from hpcda.parallel.communicator import connect
 from hpcda.settings.loading import load
+from tests.files import test_in_memory as in_memory
 
 
 def system_of(path):
@@ -35,3 +37,12 @@ def test_a_file_is_parsed_once_and_all_ranks_learn_the_same(world, shared_path, 
         assert source.batch(0).where(0) == f"{good}, line 3"
     with pytest.raises(InputError, match=r"bad\.csv, line 2"):
         Files(system_of(bad), comm)
+
+
+def test_data_in_memory_gives_the_same_bits_across_a_restart(world, shared_path):
+    alone = in_memory.means(hpcda.run(in_memory.experiment(), comm=connect(world).alone()))
+    hpcda.run(in_memory.experiment(in_memory.TABLE[:3]), shared_path / "run", world)
+    result = hpcda.run(in_memory.experiment(), shared_path / "run", world, resume=True)
+    assert in_memory.means(result).tobytes() == alone.tobytes()
+    with pytest.raises(InputError, match=r"the DataFrame in observations\.file, row 0"):
+        hpcda.run(in_memory.experiment(in_memory.TABLE.assign(x="far")), comm=world)
