@@ -217,6 +217,10 @@ class Description:
                 and _is_nearest(dataset, array, part.array.name)
                 and (role := _role(array, part))
             }
+            # On a staggered grid, `xu` is as long as `xt`: a name outranks a length.
+            sorts = {name: (role, len(dataset[name].shape)) for name, role in known.items()}
+            named = {name: sorts[name] for name in known if _is_named_along(dataset[name], part)}
+            known = {n: known[n] for n in known if n in named or sorts[n] not in named.values()}
             found: list[Pick] = []
             # Another file's dimensions may go by other names.
             for by_length in (False, True)[: 1 if dataset is self._member else 2]:
@@ -266,6 +270,12 @@ class Description:
 def as_mask(values: Array) -> Array:
     """Where a mask says that a cell exists."""
     return holds_value(values) & (values != 0)
+
+
+def _is_named_along(array: Stored, part: Pick) -> bool:
+    """Whether names alone, with lengths that agree, lay an array along the variable."""
+    dims = [dim or array.leaf for dim in array.dimensions]
+    return bool(dims) and set(dims) <= set(part.sizes) and bool(alignments(array, part, "", False))
 
 
 def _role(array: Stored, part: Pick) -> str:

@@ -62,6 +62,27 @@ def test_ghost_cells_and_other_time_levels_are_left_alone(tmp_path):
         assert file["core/temp"][...].tobytes() == temp.tobytes()
 
 
+@pytest.mark.parametrize("named", [False, True])
+def test_dims_choose_among_staggered_coordinates_of_equal_length(tmp_path, named):
+    member = hdf5(tmp_path / "1.h5", temp=np.ones((3, 4)), u=np.ones((3, 4)))
+    axes = {"xt": np.arange(3.0), "xu": np.arange(3) + 0.5, "yt": np.arange(4.0)}
+    axes["yu"] = axes["yt"] + 0.5
+    units = {name: {"units": "degrees_east" if "x" in name else "degrees_north"} for name in axes}
+    if named:
+        grid = netcdf(tmp_path / "grid.nc", **{n: (n, axes[n], units[n]) for n in axes})
+    else:
+        with h5py.File(grid := hdf5(tmp_path / "grid.h5", **axes), "a") as file:
+            for name in axes:
+                file[name].attrs.update(units[name])
+    variables = {"temp": Options(dims=("xt", "yt")), "u": Options(dims=("xu", "yt"))}
+    temp, u = space_of_files(member, variables, grid).variables
+    assert temp.surface.east.ravel().tolist() == [0, 1, 2]
+    assert u.surface.east.ravel().tolist() == [0.5, 1.5, 2.5]
+    assert u.surface.north.ravel().tolist() == [0, 1, 2, 3]
+    with pytest.raises(InputError, match="ambiguous"):
+        space_of_files(member, {"u": Options()}, grid)
+
+
 def test_lengths_place_the_arrays_of_plain_hdf5(tmp_path):
     path = hdf5(
         tmp_path / "a.h5",
