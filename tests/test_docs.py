@@ -6,8 +6,11 @@ from pathlib import Path
 import pytest
 
 from hpcda.cli.main import main
+from hpcda.files.results import load_results
 from hpcda.filters import FILTERS, TIED_FILTERS
 from hpcda.models import MODELS
+from hpcda.observations.kinds import KindOptions
+from hpcda.observations.records import Fate
 from hpcda.settings import tables as settings
 from hpcda.settings.plugins import find
 from hpcda.settings.validation import defaults
@@ -24,16 +27,30 @@ def test_the_python_on_a_page_runs(page):
     assert scope["result"].summary["status"] == "done"
 
 
-def test_the_page_on_states_runs_as_written(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    page = (ROOT / "docs" / "states.md").read_text()
-    for language, block in re.findall(r"```(python|toml|sh)\n(.*?)```", page, re.DOTALL):
+def follow(name, languages="python|toml|csv|sh"):
+    """Write a page's files in the present folder, and run its two commands."""
+    page = (ROOT / "docs" / name).read_text()
+    for language, block in re.findall(rf"```({languages})\n(.*?)```", page, re.DOTALL):
         if language == "sh":
             assert [main(line.split()[1:]) for line in block.splitlines()] == [0, 0]
         else:
             Path(block.split()[1]).write_text(block)  # the first line is "# NAME"
+
+
+def test_the_page_on_states_runs_as_written(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    follow("states.md")
     scores = json.loads(Path("ocean/summary.json").read_text())["variables"]
     assert 0 < scores["temp"]["spread"] < 0.35  # a free run keeps 0.4 on average
+
+
+def test_the_page_on_kinds_runs_as_written(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    follow("states.md", "python")
+    follow("kinds.md")
+    results = load_results(Path("kinds/results.nc"))
+    assert results.step.values.tolist() == [6, 12]
+    assert results.observation_fate.values.tolist() == [Fate.USED] * 3 + [Fate.OUTLIER]
 
 
 def test_every_setting_and_option_is_documented():
@@ -44,7 +61,7 @@ def test_every_setting_and_option_is_documented():
         for name, kind in vars(settings).items()
         if name.endswith(("Settings", "Solver", "VariableOptions"))
     ]
-    keys = {field.name for kind in tables for field in dataclasses.fields(kind)}
+    keys = {field.name for kind in (*tables, KindOptions) for field in dataclasses.fields(kind)}
     for table in (FILTERS, TIED_FILTERS, MODELS):
         keys |= {key for name in table for key in defaults(find(name, table, "name", ROOT))}
     assert not keys - documented
