@@ -64,7 +64,7 @@ def test_every_setting_and_option_is_documented():
     keys = {field.name for kind in (*tables, KindOptions) for field in dataclasses.fields(kind)}
     for table in (FILTERS, TIED_FILTERS, MODELS):
         keys |= {key for name in table for key in defaults(find(name, table, "name", ROOT))}
-    assert not keys - documented
+    assert sorted(keys - documented) == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -9,6 +9,7 @@ from hpcda.errors import InputError
 from hpcda.experiment.assembly import System
 from hpcda.experiment.limits import available
 from hpcda.experiment.stations import network_size
+from hpcda.filters.kalman.defaults import TaperedFilter
 from hpcda.settings.loading import blaming
 
 INTERPRETER = 250e6  # bytes for Python, NumPy, Numba and MPI
@@ -43,7 +44,8 @@ def _for_predictions(system: System, ranks: int) -> int:
     """The numbers that a rank holds for each observation, if H is more than an interpolation."""
     size, numbers = system.settings.ensemble.size, 0
     local = -(-size // ranks)
-    if system.rules.window or system.settings.observations.ready_made:
+    widens = system.rules.observes and isinstance(system.filter, TaperedFilter)
+    if widens or system.rules.window or system.settings.observations.ready_made:
         # Known H(x) is held for all members, and copied as it grows and as rows are picked.
         numbers += 4 * (local if system.filter.on_tiles else size)
     if system.rules.observes:  # it may ask for whole columns, with a stencil at each level

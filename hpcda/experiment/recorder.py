@@ -20,7 +20,7 @@ from hpcda.files.results import time_value
 from hpcda.filters.base import FreeRun
 from hpcda.filters.window import Window
 from hpcda.numerics import rows
-from hpcda.observations.records import KIND_NAME, Fate
+from hpcda.observations.records import KIND, KIND_NAME, Fate
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.parallel.layout import Layout
 from hpcda.types import Array, IntArray
@@ -220,15 +220,18 @@ class Recorder:
 
 
 def _undefined(system: System, batch: Batch, fates: Array) -> str | None:
-    """A warning of the first row whose `observe` gave no number for some member, if one did."""
-    if not (system.rules.observes and (undefined := fates == Fate.UNDEFINED).any()):
+    """A warning of the first row whose `observe` gave no finite number, if one did."""
+    if not system.rules.observes:
         return None
-    first = int(np.argmax(undefined))
-    row = int(np.flatnonzero(batch.records.fate <= Fate.EVALUATED)[first])
-    kind = system.rules.kinds[batch.observations.network.kind[first]]
+    undefined = batch.records.fate == Fate.UNDEFINED  # for a twin's truth
+    undefined[batch.records.fate <= Fate.EVALUATED] = fates == Fate.UNDEFINED
+    if not undefined.any():
+        return None
+    row = int(np.argmax(undefined))
+    kind = system.rules.kinds[batch.records.details[KIND][row]]
     key = f"observations.by_kind.{kind.name}.observe" if kind.observe else "observations.operator"
     return (
-        f"{batch.where(row)}: {key} is not finite for some member. Such rows are not used, and "
+        f"{batch.where(row)}: {key} is not finite for some state. Such rows are not used, and "
         f"that cycle has {np.count_nonzero(undefined):,}. `at` gives NaN on land, below the floor, "
         "and where a row lacks the level that the variable needs."
     )

@@ -2,6 +2,8 @@
 
 import json
 from dataclasses import replace
+from itertools import starmap
+from urllib.parse import quote, unquote
 
 import numpy as np
 
@@ -15,6 +17,20 @@ from hpcda.parallel.communicator import Communicator
 from hpcda.types import Array
 
 _PENDING = "pending."
+_DATES = "@dates"
+
+
+def _stored(name: str, column: Array) -> tuple[str, Array]:
+    """A column as a checkpoint holds it. HDF5 has no dates, and reads "m/s" in a name as a path."""
+    key = _PENDING + quote(name, safe=" ")
+    if column.dtype.kind == "M":
+        return key + _DATES, column.astype("datetime64[us]").view(np.int64)
+    return key, column
+
+
+def _restored(key: str, column: Array) -> tuple[str, Array]:
+    name = unquote(key.removeprefix(_PENDING).removesuffix(_DATES))
+    return name, column.view("datetime64[us]") if key.endswith(_DATES) else column
 
 
 class Windows(Source):
@@ -79,7 +95,7 @@ class FileWindows(Windows):
         return super().save() | {"steps": self._steps}
 
     def save_held(self) -> dict[str, Array]:
-        pending = {_PENDING + name: column for name, column in self._records.columns().items()}
+        pending = dict(starmap(_stored, self._records.columns().items()))
         if self._origins and len(self._records):
             labels = np.frombuffer(json.dumps(self._origins.labels).encode(), np.uint8)
             rows = np.stack([self._origins.file, self._origins.number])
@@ -89,7 +105,7 @@ class FileWindows(Windows):
     def restore(self, saved: dict[str, Array]) -> None:
         super().restore(saved)
         self._steps, self._origins = saved["steps"], None
-        pending = {k.removeprefix(_PENDING): v for k, v in saved.items() if k.startswith(_PENDING)}
+        pending = dict(_restored(k, v) for k, v in saved.items() if k.startswith(_PENDING))
         if pending:
             self._records = Records.of(pending)
         if "origins" in saved:

@@ -139,6 +139,19 @@ def test_observe_and_hx_columns_both_give_the_plain_letkf(scene):
         np.testing.assert_allclose(scene.members(results), expected, atol=1e-9)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("scene", ["fields"], indirect=True)
+@pytest.mark.parametrize("name", ["hybrid", "etkf", "enkf", "rhf", "local-pf", "sir"])
+def test_observe_and_hx_columns_agree_under_a_filters_defaults(scene, name):
+    """The values are far out, so that any adaptive inflation acts."""
+    predicted = scene.first**2 + scene.last
+    values, hx = predicted[0] + 20, {f"hx_{i}": row for i, row in enumerate(predicted, 1)}
+    observed = scene.run({"name": name}, {"u": {"observe": scene.operator}}, value=values, gain=1)
+    ready = scene.run({"name": name}, {}, {"ready_made": True}, value=values, **hx)
+    np.testing.assert_allclose(observed.analysis_mean, ready.analysis_mean, atol=1e-6)
+    assert np.abs(ready.analysis_mean - ready.forecast_mean).max() > 0.5
+
+
 WINDS = ring("letkf") | {"model": {"name": kinds.Drift, "winds": True}}
 
 
@@ -219,6 +232,12 @@ def test_a_row_without_a_finite_prediction_is_left_out_and_named(tmp_path):
     assert "y.csv, line 3: observations.by_kind.a.observe is not finite" in warning
     alone = hpcda.run(experiment, overrides={"observations.select": {"floor": -99}})
     assert alone.summary["ensemble_digest"] == both.summary["ensemble_digest"]
+
+
+def test_a_twin_says_when_its_truth_has_no_prediction():
+    never = {"observations.by_kind.state.observe": lambda at, rows: at("state") * np.nan}
+    (warning,) = hpcda.run(ring("etkf"), overrides=never).summary["warnings"]
+    assert "observation 1 of step 3: observations.by_kind.state.observe is not finite" in warning
 
 
 def test_a_name_that_matches_nothing_is_reported(tmp_path):

@@ -94,13 +94,22 @@ def test_cycling_and_restarts_keep_a_windows_bits(source, tmp_path):
 
 
 def test_cycling_stops_between_the_windows_of_its_own_window(tmp_path):
-    kinds.radar_rows().to_csv(tmp_path / "y.csv", index=False)
-    settings = load(kinds.radar(tmp_path / "y.csv", "etkf"), {"filter.window": "2 steps"})
+    """The checkpoint then holds the rows to come, with their dates, words and odd headings."""
+
+    def aged(at, rows):
+        return kinds.radial(at, rows) + rows["drift (m/s)"].to_numpy() * rows.time.dt.hour.values
+
+    rows, end = kinds.radar_rows().assign(**{"drift (m/s)": 0.1}), "2024-01-01T08:00"
+    rows["time"] = pd.Timestamp("2024-01-01") + pd.to_timedelta(rows.time, "h")
+    rows.to_csv(tmp_path / "y.csv", index=False)
+    dated = {"start_time": "2024-01-01", "observations.seconds_per_step": 3600}
+    more = {"filter.window": "2h", "observations.by_kind.radial.observe": aged}
+    settings = load(kinds.radar(tmp_path / "y.csv", "etkf"), dated | more)
     expected = hpcda.run(settings).summary["ensemble_digest"]
     settings = load(settings, {"cycling.window": "8 steps"})
-    stopped = hpcda.cycle(settings, tmp_path / "out", 8, overrides={"checkpoint.budget": 1e-9})
+    stopped = hpcda.cycle(settings, tmp_path / "out", end, overrides={"checkpoint.budget": 1e-9})
     assert stopped.summary["status"] == "stopped" and 0 < stopped.summary["cycles"] < 4
-    assert hpcda.cycle(settings, tmp_path / "out", 8).summary["ensemble_digest"] == expected
+    assert hpcda.cycle(settings, tmp_path / "out", end).summary["ensemble_digest"] == expected
 
 
 @pytest.mark.parametrize("raises", [True, False])
@@ -123,15 +132,16 @@ def test_weights_over_a_window_are_the_product_of_each_steps():
     np.testing.assert_allclose(np.log(once.weights[0]), np.log(each.weights[-1]), atol=1e-9)
 
 
-@pytest.mark.parametrize("name", ["enkf", "rhf"])
-def test_a_lost_ensemble_is_widened_under_a_window_too(name, tmp_path):
-    """The model stands still, so an earlier step makes no difference."""
+@pytest.mark.parametrize(("name", "operator"), [("enkf", "identity"), ("rhf", "square")])
+def test_a_lost_ensemble_is_widened_under_a_window_too(name, operator, tmp_path):
+    """The model stands still, so a window makes no difference."""
     members = []
-    for time in (1, 2):
+    for time, window in ((1, "2 steps"), (2, None)):
         (tmp_path / "y.csv").write_text(f"time,x,value\n{time},0,3\n{time},1,-3\n{time},2,3\n")
-        settings = experiment(1) | {"filter": {"name": name, "radius": 2, "window": "2 steps"}}
+        settings = experiment(1) | {"filter": {"name": name, "radius": 2}}
         settings["observations"] = {"file": tmp_path / "y.csv", "error_std": 0.1}
-        overrides = {"model.matrix": 1.0, "ensemble.std": 0.1}
+        overrides = {"model.matrix": 1.0, "ensemble.std": 0.1, "ensemble.start": 1}
+        overrides |= {"filter.window": window, "observations.operator": operator}
         members.append(hpcda.run(settings, overrides=overrides).to_xarray().ensemble)
     np.testing.assert_allclose(*members, rtol=0, atol=1e-6)
 

@@ -61,11 +61,13 @@ def everywhere(dynamics: Dynamics) -> Metric:
 def widen_if_lost(ensemble: Ensemble, window: Window, metric: Metric | None) -> None:
     """Inflate the forecast where the innovations are too large for it, as the LETKF does.
 
-    Any known H(x) in `window.observations` is inflated alike.
+    With a predictor, H(x) is taken first and inflated alike, in `window.observations`: some may be
+    known only for the members as they are, and an `observe` may be undefined for wider ones.
     """
     observations, cells = window.observations, ensemble.grid.state_size
     precisions = observations.errors.std**-2.0
-    mean, variance = ensemble.moments(observations.predict(ensemble.states))
+    sampled = observations.sample(ensemble.states)
+    mean, variance = ensemble.moments(observations.operator(sampled))
     squares = (observations.values - mean) ** 2
     evidence = inflation.gaussian_evidence(precisions * variance, precisions * squares)
     # A large ensemble is less likely to be wrong, so false alarms fall as 1/N.
@@ -86,7 +88,10 @@ def widen_if_lost(ensemble: Ensemble, window: Window, metric: Metric | None) -> 
                 excess[patch.cells] = (totals.any(axis=1) * (scale - 1))[:, None]
         centre = column_moments(tile.values, ensemble.weights.values, cells)[:, 0]
         tile.values += excess * (tile.values - centre)
-        if observations.predictor and (known := observations.predictor.known) is not None:
+        if observations.predictor:
             there = observations.network.sample_tile(replace(tile, values=excess[None]))
-            known = known + there.T * (known - mean[:, None])
-            window.observations = observations.with_predictor(known=known)
+            known = np.array(ensemble.collect(sampled).T, order="C")
+            known += there.T * (known - known.mean(axis=1, keepdims=True))
+            window.observations = observations.with_predictor(
+                known=known, is_known=np.ones(len(known), bool), all_known=True
+            )
