@@ -146,7 +146,7 @@ class Network:
         return shape if np.array_equal(self.places, mesh(axes)) else None
 
 
-def joined(parts: list[Network], kind: IntArray) -> Network:
+def joined(parts: list[Network], kind: Array) -> Network:
     """The rows of several networks in turn, which are of these kinds."""
     corners = max(part.indices.shape[1] for part in parts)
     padding = [((0, 0), (0, corners - part.indices.shape[1])) for part in parts]

@@ -87,7 +87,9 @@ class Sea:
         return np.hstack([plain.plain_letkf(self.prior[n], reports, radius)[0] for n in self.names])
 
 
-@pytest.fixture(params=["shape", "fields", "template"])
+@pytest.fixture(
+    params=[*(pytest.param(one, marks=pytest.mark.slow) for one in ("shape", "fields")), "template"]
+)
 def scene(request, tmp_path):
     scene = (
         Sea(tmp_path) if request.param == "template" else Ring(tmp_path, request.param != "shape")
@@ -249,6 +251,7 @@ def test_a_name_that_matches_nothing_is_reported(tmp_path):
     assert any("nothing in the files is named 'glider'" in w for w in result.summary["warnings"])
 
 
+@pytest.mark.slow
 def test_a_run_goes_on_with_new_kinds_columns_and_longer_words(tmp_path):
     kinds.radar_rows(times=[1]).to_csv(tmp_path / "y1.csv", index=False)
     experiment = kinds.radar(tmp_path / "y*.csv", "etkf")
@@ -319,6 +322,7 @@ def test_the_memory_estimate_counts_columns():
     assert need - plain_need > 8 * 5 * 10**5 * 50
 
 
+@pytest.mark.slow
 def test_correlated_errors_take_a_length_with_a_unit():
     def errors(length):
         options = {"observations.correlation": "gaspari-cohn", "observations.length": length}

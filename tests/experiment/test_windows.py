@@ -77,6 +77,7 @@ def test_a_window_of_files_equals_analyses_at_every_step(options, tmp_path):
     assert (rows.observation_fate == Fate.OUTLIER).sum() == ("wild" in options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["twin", "file"])
 def test_cycling_and_restarts_keep_a_windows_bits(source, tmp_path):
     settings, times = load(experiment(2), FOUR), (4, 8)
@@ -112,6 +113,7 @@ def test_cycling_stops_between_the_windows_of_its_own_window(tmp_path):
     assert hpcda.cycle(settings, tmp_path / "out", end).summary["ensemble_digest"] == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("raises", [True, False])
 def test_a_member_that_fails_within_a_window_has_its_donors_past(raises, tmp_path):
     """Without a window, it is replaced at step 3; so the donor's whole path stands in for it."""
@@ -125,6 +127,7 @@ def test_a_member_that_fails_within_a_window_has_its_donors_past(raises, tmp_pat
     np.testing.assert_allclose(result.ensemble[-1], expected.ensemble[-1], rtol=0, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_weights_over_a_window_are_the_product_of_each_steps():
     settings = ring("sis") | {"output": {"ensemble": True}}
     each = hpcda.run(settings).to_xarray()
@@ -132,6 +135,7 @@ def test_weights_over_a_window_are_the_product_of_each_steps():
     np.testing.assert_allclose(np.log(once.weights[0]), np.log(each.weights[-1]), atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "operator"), [("enkf", "identity"), ("rhf", "square")])
 def test_a_lost_ensemble_is_widened_under_a_window_too(name, operator, tmp_path):
     """The model stands still, so a window makes no difference."""
