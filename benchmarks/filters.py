@@ -29,6 +29,7 @@ WALKS = [(1, 2500), (10, 25), (10, 2500), (1000, 25)]  # variables and particles
 BIASED: dict[str, dict[str, Any]] = {
     "`optimal`": {"name": "optimal"},
     "`ewpf`": {"name": "ewpf"},
+    "`ewpf`, upper root": {"name": "ewpf", "root": "upper"},
     "`iewpf`": {"name": "iewpf"},
     "`iewpf`, `beta = 0.25`": {"name": "iewpf", "beta": 0.25},
     "`iewpf`, one stage": {"name": "iewpf", "stages": 1},

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 from annotated_types import Gt, Le, Lt
@@ -19,10 +19,13 @@ class EWPF(EqualWeights):
     """Relax towards the observations, then take a last step that levels the weights.
 
     The share `keep` of the particles reaches one common weight; resampling replaces the rest.
+    Two points on the line f(x) + αKd have that weight. The `lower` root, α ≤ 1, stops short of
+    the best point, as in (5.57); the `upper` one goes as far beyond it.
     `mixture_width` and `mixture_share` are a and γ of (5.58), in units of the model noise.
     """
 
     keep: Annotated[float, Gt(0), Le(1)] = 0.8
+    root: Literal["lower", "upper"] = "lower"
     mixture_width: Positive = 1e-9
     mixture_share: Annotated[float, Gt(0), Lt(1)] = 1e-9
     resample_below: Fraction = 1.0
@@ -47,7 +50,8 @@ class EWPF(EqualWeights):
         target = np.sort(least)[max(round(self.keep * ensemble.size), 1) - 1]
         kept = least[ensemble.ids] <= target
         gap = np.subtract(target, least[ensemble.ids], out=np.zeros(count), where=kept)
-        alpha = 1 - np.sqrt(np.divide(gap, a, out=np.zeros(count), where=a > 0))
+        offset = np.sqrt(np.divide(gap, a, out=np.zeros(count), where=a > 0))
+        alpha = 1 - offset if self.root == "lower" else 1 + offset
 
         # Move to x = f(x) + Q^½z, and weigh by the definition, p(y | x) p(x | x′) / q.
         for part in ensemble.batches():
