@@ -3,6 +3,7 @@
 python benchmarks/systems.py burgers | parameters | dissipation | turbulence [TOA5_FILE [SEED ...]]
 """
 
+import itertools
 import sys
 
 import numpy as np
@@ -25,6 +26,11 @@ PARAMETERS = {
     "sir, 8 variables": {"filter.name": "sir", "ensemble.size": 1000, "model.size": 8},
     "letkf, forcing held at 5": {"parameters": None, "model.forcing": 5, "truth.forcing": 8},
     "letkf, forcing known": {"parameters": None},
+}
+POINTWISE = {
+    "default": {},
+    "mean field": {"filter.mean_field": True},
+    "mean field, no averaging": {"filter.mean_field": True, "filter.averaging": 0},
 }
 
 
@@ -52,21 +58,22 @@ def parameters() -> None:
 
 
 def dissipation() -> None:
-    for rate in (0.02, 0.1, 0.5, 2.0):
-        changes = {"cycles": 1500, "noise.variance": [2.1 * rate] * 3 + [0.4]}
+    for (label, options), rate in itertools.product(POINTWISE.items(), (0.02, 0.1, 0.5, 2.0)):
+        changes = options | {"cycles": 1500, "noise.variance": [2.1 * rate] * 3 + [0.4]}
         runs = (
             hpcda.run("turbulence-pointwise", overrides=changes | {"seed": s}) for s in (1, 2, 3)
         )
         found = np.array([run.to_xarray().dissipation_rate[200:].mean() for run in runs])
-        print(f"rate {rate}: estimate over rate {np.round(found / rate, 2)}")
+        print(f"{label}, rate {rate}: estimate over rate {np.round(found / rate, 2)}")
 
 
 def turbulence(file: str | None = None, *seeds: str) -> None:
-    for seed in map(int, seeds or "123"):
-        run = hpcda.run("turbulence-pointwise", overrides={"observations.file": file, "seed": seed})
+    for (label, options), seed in itertools.product(POINTWISE.items(), map(int, seeds or "123")):
+        changes = options | {"observations.file": file, "seed": seed}
+        run = hpcda.run("turbulence-pointwise", overrides=changes)
         results = run.to_xarray()
         rate = float(results.dissipation_rate[200:].mean())
-        print(f"seed {seed}: dissipation rate {rate:.3f}, {run.summary['seconds']:.1f} s")
+        print(f"{label}, seed {seed}: dissipation rate {rate:.3f}, {run.summary['seconds']:.1f} s")
         for name, series in sonic_series(results).items():
             error, smoother = series.error(series.filtered), best_smoother_error(series)
             print(f"  {name}: {error:.4f}, smoother {smoother:.4f}, ratio {error / smoother:.3f}")

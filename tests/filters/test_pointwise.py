@@ -1,6 +1,9 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.signal import lfilter
+from scipy.stats import norm
 
 import hpcda
 from hpcda.errors import InputError
@@ -38,10 +41,64 @@ def kalman_error(results, diffusion):
     return np.sqrt(np.mean((np.transpose(exact) + mean - results.truth.values[..., 0])[200:] ** 2))
 
 
-@pytest.mark.parametrize("rate", [0.1, 2.0])
-def test_it_finds_a_known_dissipation_rate_and_nears_the_kalman_filter(rate):
+def exact_filter(values, start, mean_field, averaging):
+    """With a constant D the limit of many particles is an integral over ln D, here by Gauss's rule.
+
+    `values` is `(times, fields)`, for fields that share one D. This returns the log-likelihood,
+    and by time the expectations of ln D and of the local means.
+    """
+    nodes, weights = np.polynomial.legendre.leggauss(200)
+    log_rates, weights = np.log(0.1) + np.log(1000) * nodes, weights / 2
+    gained = 0.05 * np.exp(log_rates)[:, None]
+    x = m = np.tile(start, (200, 1))
+    p = variance = np.zeros(x.shape)
+    total, history = 0, []
+    for count, y in enumerate(values, 1):
+        decay = np.exp(-gained / (2 * np.maximum(variance, gained)))
+        x, p = m + decay * (x - m), decay**2 * p + gained
+        weights = weights * norm.pdf(y, x, np.sqrt(p + 0.09)).prod(axis=1)
+        total, weights = total + np.log(weights.sum()), weights / weights.sum()
+        x, p = (0.09 * x + p * y) / (p + 0.09), 1 / (1 / p + 1 / 0.09)
+        first, second = (weights @ x, weights @ (p + x**2)) if mean_field else (x, p + x**2)
+        share = max(1 - np.exp(-0.05 / averaging), 1 / count) if averaging else 1
+        second = (1 - share) * (variance + m**2) + share * second
+        m = (1 - share) * m + share * first
+        variance = second - m**2
+        history.append([weights @ log_rates, *(weights @ m)])
+    history = np.array(history)
+    return SimpleNamespace(log_likelihood=total, log_rate=history[:, 0], means=history[:, 1:])
+
+
+@pytest.mark.parametrize("averaging", [0, 0.2])
+@pytest.mark.parametrize("mean_field", [False, True])
+def test_many_particles_give_the_exact_filter_of_their_process(mean_field, averaging):
+    start = np.array([2.0, 0, 0, 20])
+    options = {"mean_field": mean_field, "averaging": averaging, "intermittency": 0}
+    result = run(
+        cycles=8,
+        ensemble={"size": 40000, "start": start[:, None].tolist(), "std": 0},
+        filter={"name": "pointwise", **options},
+    )
+    results = result.to_xarray()
+    values = results.observation_value.values.reshape(-1, 4)
+    wind, heat = (
+        exact_filter(values[:, part], start[part], mean_field, averaging)
+        for part in (slice(3), slice(3, 4))
+    )
+    log_rates = np.log([2.1 * results.dissipation_rate, results.temperature_diffusion])
+    means = [results[f"local_mean_{name}"] for name in ("Ux", "Uy", "Uz", "Ts")]
+    # The two processes differ by 0.4 in ln D and by 0.08 or more in a mean.
+    np.testing.assert_allclose(log_rates, [wind.log_rate, heat.log_rate], atol=0.15)
+    np.testing.assert_allclose(np.transpose(means), np.hstack([wind.means, heat.means]), atol=0.02)
+    exact = wind.log_likelihood + heat.log_likelihood
+    assert result.summary["log_likelihood"] == pytest.approx(exact, abs=0.1)
+
+
+@pytest.mark.parametrize(("rate", "mean_field"), [(0.1, False), (2.0, False), (0.5, True)])
+def test_it_finds_a_known_dissipation_rate_and_nears_the_kalman_filter(rate, mean_field):
     diffusion = [2.1 * rate] * 3 + [0.4]
-    result = run(cycles=900, burn_in=200, **{"noise.variance": diffusion})
+    changes = {"noise.variance": diffusion, "filter.mean_field": mean_field}
+    result = run(cycles=900, burn_in=200, **changes)
     results = result.to_xarray()
     assert float(results.dissipation_rate[200:].mean()) == pytest.approx(rate, rel=0.25)
     assert float(results.local_mean_Ts[200:].mean()) == pytest.approx(20, abs=0.5)

@@ -12,13 +12,18 @@ pytestmark = pytest.mark.mpi(min_size=3)
 
 @pytest.mark.parametrize("members", [4, 23])
 @pytest.mark.parametrize(
-    ("preset", "cycles"), [("burgers-nested", 4), ("turbulence-pointwise", 16)]
+    ("preset", "cycles", "changes"),
+    [
+        ("burgers-nested", 4, {}),
+        ("turbulence-pointwise", 16, {}),
+        ("turbulence-pointwise", 16, {"filter.mean_field": True}),
+    ],
 )
-def test_any_rank_count_and_a_restart(preset, cycles, members, world, groups, shared_path):
+def test_any_rank_count_and_a_restart(preset, cycles, changes, members, world, groups, shared_path):
     from mpi4py import MPI
 
     def run(comm, out=None, cycles=cycles, **options):
-        overrides = {"cycles": cycles, "ensemble.size": members}
+        overrides = {"cycles": cycles, "ensemble.size": members} | changes
         return outcome(hpcda.run(preset, out, comm, overrides=overrides, **options))
 
     expected = world.bcast(run(MPI.COMM_SELF) if world.rank == 0 else None)

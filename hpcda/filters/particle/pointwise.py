@@ -12,7 +12,7 @@ from hpcda.filters.particle.base import ParticleFilter, own_model
 from hpcda.filters.window import Dynamics, Window
 from hpcda.models.langevin import Langevin
 from hpcda.parallel.ensemble import Ensemble
-from hpcda.types import Array, NonNegative, Positive
+from hpcda.types import NonNegative, Positive
 
 _WIND, _HEAT = 0, 1
 _RATE_OF_FIELD = [_WIND, _WIND, _WIND, _HEAT]
@@ -32,9 +32,14 @@ class Pointwise(ParticleFilter):
     history of D, a particle's x is Gaussian, so it carries that law's centre and width, is
     weighted by the exact likelihood, and draws its state from the law. The model's own mean,
     time scale and noise are never read.
+
+    With `mean_field`, m and σ² average the mean and the variance of the whole weighted ensemble,
+    in place of the particle's own. The process then depends on its own law given the
+    observations, as the slides' does. With `averaging` = 0 they are those of the last analysis.
     """
 
-    averaging: Positive = 10.0
+    mean_field: bool = False
+    averaging: NonNegative = 10.0
     intermittency: NonNegative = 0.2
     kolmogorov: Positive = 2.1
     # The states are drawn afresh in each cycle, so jitter could do nothing.
@@ -93,19 +98,25 @@ class Pointwise(ParticleFilter):
             centre += innovation * width / expected
             width *= error / expected
         ensemble.reweight(log_likelihood)
-        self._average(held, window)
+        self._average(ensemble, window)
         _draw_states(ensemble, window)
         self._note(ensemble, window)
 
-    def _average(self, held: dict[str, Array], window: Window) -> None:
+    def _average(self, ensemble: Ensemble, window: Window) -> None:
         """Update m and σ² of the observed fields. Early on, all the samples count alike."""
+        held = ensemble.carried
+        centre, width = held["centre"], held["width"]
+        if self.mean_field:  # the moments of the mixture of all the particles' Gaussians
+            means, variances = ensemble.moments(np.stack([centre, width], axis=1))
+            centre, width = means[0], means[1] + variances[0]
         observed = np.bincount(window.observations.network.field, minlength=4) > 0
         counts = window.memory[_AVERAGED] = window.memory[_AVERAGED] + observed
-        forgotten = -math.expm1(-window.steps * window.dynamics.model.dt / self.averaging)
+        seconds = window.steps * window.dynamics.model.dt
+        forgotten = -math.expm1(-seconds / self.averaging) if self.averaging else 1.0
         share = observed * np.maximum(forgotten, 1 / np.maximum(counts, 1))
-        anomaly = held["centre"] - held["mean"]
+        anomaly = centre - held["mean"]
         held["mean"] += share * anomaly
-        held["variance"] += share * ((1 - share) * anomaly**2 + held["width"] - held["variance"])
+        held["variance"] += share * ((1 - share) * anomaly**2 + width - held["variance"])
 
     def _note(self, ensemble: Ensemble, window: Window) -> None:
         """The rates are geometric means: the plain mean of a wide log-normal law lies high."""
