@@ -47,6 +47,7 @@ REPRODUCTIONS = {
     "slivinski-table6": Entry(
         "slivinski_proposals:table6", "Table 6: the two proposals against the model's noise"
     ),
+    "baehr-limit": Entry("baehr_limit:limit", "The EnKF's limit is not the Bayesian filter"),
     "baehr-weights": Entry(
         "baehr_selection:weights", "The largest weight under classical and genetic selection"
     ),

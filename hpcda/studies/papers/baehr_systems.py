@@ -59,12 +59,16 @@ def burgers(bench: Bench) -> Outcome:
 
 
 def turbulence(bench: Bench) -> Outcome:
-    def job(comm: Any) -> dict[str, Array]:
+    """The filter with the slides' mean-field term, and beside it the one without."""
+
+    def job(comm: Any, mean_field: bool) -> dict[str, Array]:
         cycles = bench.size(600, 2400)  # the slides show two minutes
         overrides = {"seed": bench.seed, "cycles": cycles, "observations.file": bench.data}
+        overrides["filter.mean_field"] = mean_field
         return _arrays(hpcda.run("turbulence-pointwise", comm=comm, overrides=overrides))
 
-    results = bench.map(job, [()])[()]
+    results, plain = bench.map(job, [(True,), (False,)]).values()
+    without = sonic_series(plain)
     rows: list[dict[str, Any]] = []
     for name, series in sonic_series(results).items():
         clean, noisy, filtered = (
@@ -76,6 +80,7 @@ def turbulence(bench: Bench) -> Outcome:
                 "field": name,
                 "RMSE, noisy": series.error(series.noisy),
                 "RMSE, filtered": series.error(series.filtered),
+                "RMSE, no mean field": series.error(without[name].filtered),
                 "RMSE, best smoother": best_smoother_error(series),
                 "power, noisy": noisy / clean,
                 "power, filtered": filtered / clean,
@@ -93,7 +98,12 @@ def turbulence(bench: Bench) -> Outcome:
         f"above {HIGH:g} Hz, over the clean record's."
     )
     pictures = {"spectra": lambda: next(turbulence_pictures(results, DT)).figure}
-    return Outcome(claims, {"scores": Table(caption, rows)}, pictures=pictures)
+    reading = (
+        "The filter has filter.mean_field = true: each particle relaxes to a mean of the whole "
+        "ensemble, given the observations. The slides name such a process but print no equation, "
+        "so its form is ours."
+    )
+    return Outcome(claims, {"scores": Table(caption, rows)}, pictures=pictures, reading=reading)
 
 
 def _high_power(steps: Array, values: Array) -> float:

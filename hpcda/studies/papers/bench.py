@@ -61,6 +61,8 @@ class Outcome:
     figures: dict[str, Callable[["Figure"], None]] = field(default_factory=dict)
     #: Each makes a figure of its own, in the style of `hpcda report`.
     pictures: Mapping[str, Callable[[], "Figure"]] = field(default_factory=dict)
+    #: How the paper was read where it leaves room, and what is ours. It follows the claims.
+    reading: str = ""
 
 
 def within(text: str, ours: Iterable[float], published: Iterable[float], factor: float) -> Claim:

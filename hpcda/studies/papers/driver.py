@@ -1,6 +1,7 @@
 """Runs a reproduction by name, and writes what comes of it."""
 
 import json
+import textwrap
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -31,7 +32,8 @@ def describe(name: str, outcome: Outcome, bench: Bench) -> str:
         {"Claim": text, "Ours": ours, "Holds": "yes" if holds else "NO"}
         for text, ours, holds in outcome.claims
     ]
-    return "\n\n".join([*parts, as_text(claims)]) + "\n"
+    parts += [as_text(claims), textwrap.fill(outcome.reading, 100)]
+    return "\n\n".join(filter(None, parts)) + "\n"
 
 
 def save(name: str, outcome: Outcome, bench: Bench, folder: Path) -> None:
@@ -44,6 +46,7 @@ def save(name: str, outcome: Outcome, bench: Bench, folder: Path) -> None:
         "quick": bench.quick,
         "seed": bench.seed,
         "claims": [claim._asdict() for claim in outcome.claims],
+        "reading": outcome.reading,
         "tables": {part: table._asdict() for part, table in outcome.tables.items()},
     }
     text = json.dumps(content, indent=2, default=lambda number: number.item())

@@ -8,14 +8,23 @@ import numpy as np
 
 import hpcda
 from hpcda.filters.particle.ewpf import EWPF
+from hpcda.settings.presets import PRESETS
 from hpcda.studies.papers.bench import Bench, Claim, Outcome, Table, span, within
+from hpcda.text import read_toml
 from hpcda.types import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+PRESET = "barotropic-paper"
 PARTICLES, DROPPED = 24, 5
 ERROR, SPREAD = 0.056, 0.074  # field means, after 50 steps
+READING = (
+    f"These verdicts are for the preset {PRESET}, which reads the paper in two places. "
+    "The noise's variance of 0.01 is per step (noise.variance = 0.25): only then does the truth "
+    "decorrelate in the paper's 25 steps. K = 0.1 is a rate (filter.relaxation = 0.004). That "
+    "reading of K is an inference from figure 5.4 itself, and any weak pull fits as well."
+)
 
 
 @dataclass(kw_only=True)
@@ -28,14 +37,13 @@ class Weighed(EWPF):
 
 
 def barotropic(bench: Bench) -> Outcome:
+    """One run on the paper's grid. The quick size stops at figure 5.4, after 50 steps."""
     overrides = {
         "seed": bench.seed,
-        "filter": {"name": Weighed, "keep": 0.8, "relaxation": 0.1},
-        **bench.size({"model.size": 64, "cycles": 3}, {}),
+        "filter": read_toml(PRESETS[PRESET])["filter"] | {"name": Weighed},
+        **bench.size({"cycles": 1}, {}),
     }
-    run = hpcda.run(
-        "barotropic-ewpf", None, bench.comm, overrides=overrides, progress=bench.progress
-    )
+    run = hpcda.run(PRESET, None, bench.comm, overrides=overrides, progress=bench.progress)
     results = run.to_xarray()
     truth, mean = results.truth.values, results.analysis_mean.values
     misfit, spread = np.abs(mean - truth), results.analysis_spread.values
@@ -51,19 +59,19 @@ def barotropic(bench: Bench) -> Outcome:
         for cycle, step in enumerate(results.step.values)
     ]
     dropped, kept = (weights == 0).sum(axis=1), weights[weights > 0]
-    correlation, ratio = rows[-1]["correlation"], misfit[-1].mean() / spread[-1].mean()
+    correlation, ratios = rows[-1]["correlation"], misfit.mean((1, 2)) / spread.mean((1, 2))
     claims = [
         Claim(
             "Figure 5.3: at the end the mean tracks the truth (correlation above 0.95)",
             f"{correlation:.3f}",
             correlation > 0.95,
         ),
-        within(f"Figure 5.4: the error after 50 steps, {ERROR}", [misfit[0].mean()], [ERROR], 1.5),
-        within(f"Figure 5.4: the spread then, {SPREAD}", [spread[0].mean()], [SPREAD], 1.5),
+        within(f"Figure 5.4: the error after 50 steps, {ERROR}", [misfit[0].mean()], [ERROR], 1.2),
+        within(f"Figure 5.4: the spread then, {SPREAD}", [spread[0].mean()], [SPREAD], 1.1),
         Claim(
-            "At the end the spread still exceeds the error",
-            f"error ÷ spread {ratio:.2f}",
-            ratio < 1,
+            "Figure 5.4: the spread exceeds the error (here at every analysis)",
+            f"error ÷ spread {span(ratios)}",
+            bool(ratios.max() < 1),
         ),
         Claim(
             f"Figure 5.5: {DROPPED} weights are zero, and the rest near 0.05",
@@ -71,8 +79,8 @@ def barotropic(bench: Bench) -> Outcome:
             bool(np.all(dropped == DROPPED) and np.allclose(kept, 0.05, atol=0.005)),
         ),
     ]
-    if bench.quick:  # the other figures belong to the paper's grid
-        claims = claims[-1:]
+    if bench.quick:  # figure 5.3 is at the end of the full run
+        claims = claims[1:]
     last = f"step {rows[-1]['step']}"
     fields = {f"Mean of the particles, {last}": mean[-1], f"Truth, {last}": truth[-1]}
     errors = {
@@ -88,7 +96,7 @@ def barotropic(bench: Bench) -> Outcome:
         "figure5.5": partial(_draw_weights, weights[0]),
     }
     caption = f"By analysis. The paper gives an error of {ERROR} and a spread of {SPREAD}."
-    return Outcome(claims, {"scores": Table(caption, rows)}, figures)
+    return Outcome(claims, {"scores": Table(caption, rows)}, figures, reading=READING)
 
 
 def _draw_fields(title: str, fields: dict[str, Array], colours: str, figure: "Figure") -> None:

@@ -2,6 +2,7 @@ import json
 
 import pytest
 
+import hpcda
 from hpcda.cli.main import main
 from hpcda.parallel.communicator import connect
 from hpcda.studies.papers import REPRODUCTIONS, select
@@ -18,7 +19,12 @@ SETTLED = {
         "1,000 variables: the observed": True,
         "The swarm covers": False,
     },
-    "van-leeuwen-2017": {"Figure 5.5": True},
+    "van-leeuwen-2017": {
+        "Figure 5.4: the error": True,
+        "Figure 5.4: the spread then": True,
+        "Figure 5.4: the spread exceeds": True,
+        "Figure 5.5": True,
+    },
     "slivinski-table1": {"The forecast variances": True, "The forecast errors": False},
     "slivinski-table2": {"Up to": True, "It grows": True, "The values": False},
     "slivinski-figure1": {"The diagonal": True, "The skewness": True, "Not in the paper": True},
@@ -27,6 +33,7 @@ SETTLED = {
     "slivinski-table5": {"The optimal proposal resamples": True, "With 10 and 20": True},
     "slivinski-figure4": {"The optimal proposal's": True},
     "slivinski-table6": {"With little": True, "With much": True, "The counts": False},
+    "baehr-limit": {"`sir` tends": True, "`enkf` tends": True, "`enkf` does not": True},
     "baehr-weights": {"Classical": True, "Above 400": False, "It converges": False},
     "baehr-critical": {"With genetic selection, the N for tracking": False},
     "baehr-burgers": {"Both filters": True},
@@ -44,7 +51,18 @@ def test_the_quick_size_supports_the_documented_verdicts(name, tmp_path):
         assert claim.holds == holds, claim
     save(name, outcome, bench, tmp_path)
     assert len(list(tmp_path.glob("*.png"))) == len(outcome.figures) + len(outcome.pictures)
-    json.loads((tmp_path / f"{name}.json").read_text(), parse_constant=pytest.fail)
+    saved = json.loads((tmp_path / f"{name}.json").read_text(), parse_constant=pytest.fail)
+    assert saved["reading"] == outcome.reading
+    assert outcome.reading in " ".join((tmp_path / f"{name}.md").read_text().split())
+
+
+@pytest.mark.slow
+def test_the_papers_preset_gives_the_error_and_the_spread_of_figure_5_4():
+    results = hpcda.run("barotropic-paper", overrides={"cycles": 1, "seed": 2}).to_xarray()
+    assert results.step.item() == 50 and results.truth.size == 256**2
+    error = abs(results.analysis_mean - results.truth).mean().item()
+    assert error == pytest.approx(0.056, rel=0.2)
+    assert results.analysis_spread.mean().item() == pytest.approx(0.074, rel=0.1)
 
 
 def test_the_command_lists_runs_and_replaces_nothing_unasked(tmp_path, capsys):
