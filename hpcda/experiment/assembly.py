@@ -16,7 +16,7 @@ import numpy as np
 from hpcda.errors import HpcdaError, InputError, locate, suggest
 from hpcda.experiment.limits import available
 from hpcda.experiment.rules import Rules, kinds_of
-from hpcda.experiment.spaces import space_of
+from hpcda.experiment.spaces import RestartModel, space_of
 from hpcda.files.readers.options import canonical
 from hpcda.filters import FILTERS, TIED_FILTERS
 from hpcda.filters.base import Filter
@@ -117,7 +117,7 @@ def assemble(experiment: Experiment) -> System:
             raise InputError(
                 "model is missing. To analyse members' files with no model, use `hpcda analyse`."
             )
-        model, model_table = build_model(settings.model, folder)
+        model, model_table = build_model(settings, folder)
         filter_, filter_table, window = build_filter(settings.filter, folder)
         operator = plugins.find(
             settings.observations.operator, OPERATORS, "observations.operator", folder
@@ -131,7 +131,7 @@ def assemble(experiment: Experiment) -> System:
                     f"{suggest(name, known)}"
                 )
             # A key that takes whole numbers only is refused now, and not in the first cycle.
-            _variant(settings.model, folder, **{name: model_table[name] * (1 + 1e-9)})
+            _variant(settings, folder, **{name: model_table[name] * (1 + 1e-9)})
         grid, noise = space_of(model, settings, folder), None
         model = adapted(model, grid)
         if settings.noise and np.any(rate := _noise_variance(settings.noise, grid)):
@@ -141,7 +141,7 @@ def assemble(experiment: Experiment) -> System:
             start = start.astimezone(UTC).replace(tzinfo=None)
         calendar = canonical(settings.observations.calendar or Clock.calendar)
         clock = Clock(start, model.dt, settings.observations.seconds_per_step, calendar)
-        variant = partial(_adapted_variant, settings.model, folder, grid)
+        variant = partial(_adapted_variant, settings, folder, grid)
         dynamics = Dynamics(
             model,
             grid,
@@ -172,9 +172,14 @@ def assemble(experiment: Experiment) -> System:
     return system
 
 
-def build_model(table: Mapping[str, Any], folder: Path) -> tuple[Model, Table]:
-    """The model, and its table with the defaults filled in."""
+def build_model(
+    settings: Settings, folder: Path, changes: Mapping[str, Any] | None = None
+) -> tuple[Model, Table]:
+    """The model with these `changes` to its keys, and its table with the defaults filled in."""
+    table = _merged(settings.model, changes or {})
     model, resolved = _build(table, "model", MODELS, Model, folder)
+    if isinstance(model, RestartModel):
+        model.adopt(settings, folder)
     if fault := next(description_faults(model), None):
         raise InputError(f"model {type(model).__name__}: {fault}")
     if not has_template(model) and (variables := math.prod(model.shape)) > LARGEST_STATE:
@@ -196,10 +201,11 @@ def build_filter(table: Mapping[str, Any], folder: Path) -> tuple[Filter, Table,
 
 def _build_truth(settings: Settings, folder: Path, dynamics: Dynamics) -> tuple[Model, Table]:
     with blaming("[truth]"):
-        model, table = build_model(_merged(settings.model, settings.truth), folder)
+        model, table = build_model(settings, folder, settings.truth)
     ours, space = dynamics.space, dynamics.space
     if has_template(model) or not ours.rectangle:
-        fits = has_template(model) and space_of(model, settings, folder).digest == ours.digest
+        alike = has_template(model) or isinstance(model, RestartModel)
+        fits = alike and space_of(model, settings, folder).digest == ours.digest
     else:
         grid, rectangle = grid_of(model), ours.rectangle
         fits = (grid.periodic, grid.fields) == (rectangle.periodic, rectangle.fields)
@@ -226,14 +232,12 @@ def per_variable(numbers: list[float]) -> Array:
     return np.array(numbers[0] if len(set(numbers)) == 1 else numbers, float)
 
 
-def _variant(table: Mapping[str, Any], folder: Path, /, **changes: Any) -> Model:
-    return build_model(_merged(table, changes), folder)[0]
+def _variant(settings: Settings, folder: Path, /, **changes: Any) -> Model:
+    return build_model(settings, folder, changes)[0]
 
 
-def _adapted_variant(
-    table: Mapping[str, Any], folder: Path, space: Space, /, **changes: Any
-) -> Model:
-    return adapted(_variant(table, folder, **changes), space)
+def _adapted_variant(settings: Settings, folder: Path, space: Space, /, **changes: Any) -> Model:
+    return adapted(_variant(settings, folder, **changes), space)
 
 
 def _merged(table: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from hpcda.observations.gain import CHOLESKY_LIMIT
 from hpcda.settings.presets import PRESETS
 from hpcda.settings.tables import Experiment
 from hpcda.settings.validation import respell
+from hpcda.space.filed import FileSpace
 from hpcda.text import read_toml
 
 #: Dotted keys, between spaces, and the words that complete "... has no effect".
@@ -172,6 +173,8 @@ def _start(system: System) -> Iterator[Finding]:
     spun_up = not paths and (start is None or isinstance(start, str))
     if not (paths and _has_variables(paths[0])):
         yield "ensemble.variable", "unless ensemble.start is a netCDF or HDF5 file"
+    elif isinstance(space, FileSpace):
+        yield "ensemble.variable", "on restart files, whose variables [variables] names"
     elif not space.rectangle and len(space.variables) > 1:
         yield "ensemble.variable", "on a template of several variables, which are read by name"
     starting = {"burgers": ["speed", "amplitude", "fronts", "shift_std"], "external": ["spin_up"]}
@@ -190,6 +193,12 @@ def _variables(system: System) -> Iterator[Finding]:
     own = {name for name, options in tables.items() if options.std is not None}
     if own >= {one.name for one in space.variables if one.analysed}:
         yield "ensemble.std", "while every analysed variable has a std of its own"
+    if not isinstance(space, FileSpace):
+        keys = [_under(_key(f"variables.{name}"), ["name", "dims", "index"]) for name in tables]
+        yield (
+            " ".join(["ensemble.grid", *keys]),
+            "except on `hpcda analyse` and model 'executable', which take the state from files",
+        )
     for name in tables if space.rectangle else ():
         yield (
             _under(f"variables.{name}".lower(), ["lon", "lat", "x", "y", "level"]),

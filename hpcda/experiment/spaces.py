@@ -13,6 +13,7 @@ from hpcda.models.base import Model, grid_of, has_template
 from hpcda.models.linear import Linear
 from hpcda.settings.tables import Settings
 from hpcda.space.absence import holds_value, presence
+from hpcda.space.filed import FileSpace
 from hpcda.space.options import VariableOptions, require_known
 from hpcda.space.rectangle import rectangular
 from hpcda.space.state import Space
@@ -20,9 +21,22 @@ from hpcda.space.variable import Variable
 from hpcda.types import Array
 
 
+class RestartModel(Model):
+    """A model whose state is that of the starting restart files. Its batches are `(k, cells)`."""
+
+    space: FileSpace
+
+    def adopt(self, settings: Settings, folder: Path) -> None:
+        """Set `space` and `shape`. Paths in the settings start at `folder`."""
+        raise NotImplementedError
+
+
 def space_of(model: Model, settings: Settings, folder: Path) -> Space:
     """Paths in the settings start at `folder`."""
-    if has_template(model):
+    space: Space
+    if isinstance(model, RestartModel):
+        space = model.space
+    elif has_template(model):
         from hpcda.space.template import templated
 
         space = templated(model.template, settings.variables)

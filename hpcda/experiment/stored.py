@@ -1,7 +1,7 @@
 """The starting states that `ensemble.start` or `ensemble.files` keeps in files."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,11 +12,13 @@ from hpcda.files.in_memory import InMemory, Source
 from hpcda.files.patterns import member_sources
 from hpcda.settings.tables import Settings
 from hpcda.space.absence import holds_value
+from hpcda.space.filed import FileSpace
 from hpcda.space.state import Space
 from hpcda.space.variable import Variable
 from hpcda.types import Array, IntArray
 
 if TYPE_CHECKING:
+    from hpcda.files.restarts import Member
     from hpcda.files.states import States
 
 #: The values of `ensemble.start` that name no file.
@@ -55,8 +57,10 @@ class Stored:
     def __init__(self, paths: list[Source], space: Space, settings: Settings) -> None:
         self.paths, self._space, self._options = paths, space, settings.ensemble
         self._masks = {name: one.mask for name, one in settings.variables.items() if one.mask}
-        with self._open(paths[0]) as sources:
-            self.count = max(len(paths), *(states.count for states in sources))
+        self.count = len(paths)
+        if not isinstance(space, FileSpace):
+            with self._open(paths[0]) as sources:
+                self.count = max(len(paths), *(states.count for states in sources))
 
     def first(self) -> list[tuple[Array, Array]]:
         """For each variable in the first state: its values, and where they are no fills."""
@@ -65,6 +69,12 @@ class Stored:
 
     def read(self, numbers: IntArray, out: Array) -> None:
         """Put the states with these numbers in the rows of `out`. No other state is read."""
+        if isinstance(self._space, FileSpace):
+            for number in np.unique(numbers):
+                with self._restart(self.paths[number], self._space) as member:
+                    member.check()
+                    out[numbers == number] = member.read()
+            return
         apart = len(self.paths) > 1
         for file in np.unique(numbers * apart):
             with self._open(self.paths[file]) as sources:
@@ -82,8 +92,14 @@ class Stored:
                 self.read(np.array([number]), row)
             return
         for path in self.paths[:count]:
-            with self._open(path):
+            space = self._space
+            with self._restart(path, space) if isinstance(space, FileSpace) else self._open(path):
                 pass
+
+    def _restart(self, path: Path, space: FileSpace) -> AbstractContextManager["Member"]:
+        from hpcda.files.restarts import open_member
+
+        return open_member(path, space)
 
     @contextmanager
     def _open(self, path: Source) -> Iterator[list["States"]]:

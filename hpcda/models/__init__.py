@@ -5,6 +5,7 @@ MODELS = {
     "barotropic": "hpcda.models.barotropic:Barotropic",
     "burgers": "hpcda.models.burgers:Burgers",
     "channel": "hpcda.models.channel:Channel",
+    "executable": "hpcda.experiment.executable:Executable",
     "external": "hpcda.models.external:External",
     "langevin": "hpcda.models.langevin:Langevin",
     "linear": "hpcda.models.linear:Linear",
@@ -18,4 +19,4 @@ def is_built_in(model: object) -> bool:
     module = type(model).__module__
     if module == f"{__name__}.adapter":
         return is_built_in(vars(model)["inner"])
-    return module.startswith(f"{__name__}.")
+    return module.startswith(f"{__name__}.") or MODELS["executable"].startswith(f"{module}:")

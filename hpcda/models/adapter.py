@@ -7,6 +7,7 @@ import numpy as np
 
 from hpcda.models.base import Model, provides
 from hpcda.numerics import rows
+from hpcda.space.filed import FileSpace
 from hpcda.space.state import Space
 from hpcda.space.variable import Variable
 from hpcda.types import Array, IntArray
@@ -14,7 +15,7 @@ from hpcda.types import Array, IntArray
 #: The id of a twin experiment's truth.
 TRUTH = -1
 
-_OWN = ("inner", "space", "shape", "wants_members", "_forms")
+_OWN = ("inner", "space", "shape", "wants_members", "_forms", "_unpacks")
 
 
 class Members(NamedTuple):
@@ -76,7 +77,9 @@ class Adapted(Model):
     def __init__(self, inner: Model, space: Space) -> None:
         self.inner, self.space, self.shape = inner, space, space.state_shape
         self.wants_members = takes_members(inner)
-        variables = () if space.rectangle else space.variables
+        # A model that keeps its state in restart files takes the rows as they are.
+        self._unpacks = space.packed and not isinstance(space, FileSpace)
+        variables = space.variables if self._unpacks and not space.rectangle else ()
         self._forms = {one.name: _Form.of(inner.template[one.name], one) for one in variables}
 
     def __getattribute__(self, name: str) -> Any:
@@ -121,7 +124,7 @@ class Adapted(Model):
 
     def _in_place(self, method: Any, states: Array, *arguments: Any) -> Any:
         """Call a method that changes a batch. If it returns other states, so does this."""
-        if not self.space.packed:
+        if not self._unpacks:
             return method(states, *arguments)
         arrays = self._unpacked(states)
         returned = method(arrays, *arguments)
@@ -129,7 +132,7 @@ class Adapted(Model):
         return self.packed(returned) if isinstance(returned, type(arrays)) else None
 
     def _unpacked(self, states: Array, absent: float | None = None) -> Any:
-        if not self.space.packed:
+        if not self._unpacks:
             return states
         arrays, grid = self.space.unpack(states, absent), self.space.rectangle
         if grid is None:
@@ -138,7 +141,7 @@ class Adapted(Model):
 
     def packed(self, arrays: Any, out: Array | None = None) -> Array:
         """A batch as the inner model has it -> `(k, *space.state_shape)`."""
-        if not self.space.packed:
+        if not self._unpacks:
             return arrays
         if grid := self.space.rectangle:
             fields = rows.flatten(np.asarray(arrays)).reshape(len(arrays), -1, *grid.shape)

@@ -2,10 +2,12 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from hpcda.errors import InputError
 from hpcda.experiment.assembly import System
 from hpcda.experiment.driver import prepare, refuse_existing
-from hpcda.experiment.starting import Start
+from hpcda.experiment.starting import Start, failure_of
 from hpcda.experiment.stored import WORDS
 from hpcda.files.folder import RunFolder
 from hpcda.models import MODELS
@@ -14,6 +16,7 @@ from hpcda.operations.cycling import prepare_cycling
 from hpcda.operations.patterns import patterns_of
 from hpcda.operations.schedule import Schedule
 from hpcda.settings.loading import blaming
+from hpcda.types import Array
 
 MOST_JOBS = 1000
 _MOST_READ = 10**8  # numbers in a start's files, beyond which only their grids are checked
@@ -29,6 +32,10 @@ def try_model(system: System, start: Start) -> list[str]:
         size = min(system.settings.ensemble.size, start.stored)
         with blaming(system.experiment.name):
             start.files.check(size, size * dynamics.space.state_size <= _MOST_READ)
+    if name == "executable":  # a run may be long, and a nudged counter would make no sense
+        if np.isnan(_one_step(system, start)).any():
+            raise InputError(f"{system.experiment.name}: {failure_of(dynamics.model)}")
+        return []
     if name in MODELS and name != "external":
         return []
     states = None  # a spin-up could take hours, so the trials then begin where it would
@@ -40,6 +47,12 @@ def try_model(system: System, start: Start) -> list[str]:
     if faults:
         raise InputError(f"{system.experiment.name}: model {name}: {' '.join(faults)}")
     return [f"model {name}: {doubt}" for doubt in findings]
+
+
+def _one_step(system: System, start: Start) -> Array:
+    state = start.rough()
+    system.dynamics.step(state, 0)
+    return state
 
 
 def check_run(system: System, out: Path, tasks: int, replaces: bool) -> None:

@@ -21,6 +21,8 @@ _FREE = (
 )
 # These act on the observations' content alone. A calendar also names the results' times.
 _READING = {field.name for field in dataclasses.fields(FileOptions)} - {"calendar", "by_kind"}
+# These say where and how patiently a user's program is run.
+_RUNNING = ("launcher", "at_once", "scratch", "timeout", "retries")
 _UNSET = object()
 
 
@@ -37,7 +39,10 @@ def changed(old: Any, new: Any, key: str = "") -> list[str]:
     if key in ("model", "filter") and old.get("name") != new.get("name"):
         return changed(old.get("name"), new.get("name"), f"{prefix}name")
     found = []
+    runs_program = key in ("model", "truth") and new.get("name") in ("external", "executable")
     for name in {**old, **new}:
+        if runs_program and name in _RUNNING:
+            continue
         before, now = old.get(name, _UNSET), new.get(name, _UNSET)
         if isinstance(new, Table):
             excused = name in new.optional if before is _UNSET else (name, before) in new.aliases

@@ -74,6 +74,11 @@ class Space(Grid):
         """Whether some variable is not analysed."""
         return not all(variable.analysed for variable in self.variables)
 
+    @property
+    def scored(self) -> int:
+        """How many variables, from the first, count in the scores of the whole state."""
+        return len(self.variables)
+
     @cached_property
     def digest(self) -> str:
         """Tells this layout of cells from any other; "" for a model's own `shape`."""

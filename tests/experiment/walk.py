@@ -26,6 +26,7 @@ ELSEWHERE = {
     "model.timeout": "tests/models/test_external.py",
     "model.retries": "tests/models/test_external.py",
     "model.scratch": "tests/models/test_external.py",
+    "model.at_once": "tests/models/test_external.py",
 }
 #: Their other value makes a file unreadable, so the refusal names the file.
 UNREADABLE = ("observations.decimal", "model.format", "model.fields")
@@ -62,6 +63,17 @@ HOSTS = {
         "ensemble.size": 2,
         "cycles": 1,
     },
+    "executable": {
+        "model.program": "swap.sh",
+        "model.interpreter": ["sh"],
+        "model.scratch": "runs",
+        "model.dt": 1.0,
+        "model.writes": "next.nc",
+        "variables.state": {},
+        "ensemble.start": "ring.nc",
+        "ensemble.size": 2,
+        "cycles": 1,
+    },
     "linear": {"model.size": 8, "model.matrix": 0.9},
     "lorenz96": {"model.size": 8},
 }
@@ -85,6 +97,10 @@ CHANGES = {
         | {"ensemble.variable": "state"},
     ),
     **{f"variables.state.{key}": ("xt", {}) for key in ("lon", "lat", "x", "y", "level")},
+    "ensemble.grid": ("ring.nc", {}),
+    "variables.state.name": ("z", {}),
+    "variables.state.dims": (["x"], {}),
+    "variables.state.index": ({"x": "1:"}, {}),
     "ensemble.max_failed": (0, {"ensemble.start": "one_wild.npy"}),
     "observations.file": ("other.csv", {}),
     "observations.operator": ("abs", {}),
@@ -151,6 +167,9 @@ CHANGES = {
     "model.program": ("third.sh", {}),
     "model.arguments": (["--shift"], {}),
     "model.interpreter": (["env", "SHIFT=1", "sh"], {}),
+    "model.launcher": (["env", "SHIFT=1"], {}),
+    "model.reads": ("other.nc", {}),
+    "model.writes": ("other.nc", {}),
     "model.inputs": ("inputs", {}),
     "model.periodic": (False, {"filter": {"name": "letkf"}}),
     "model.fields": (["u", "v"], {"model.shape": [2, 8]}),
@@ -214,6 +233,13 @@ def write_inputs(folder):
     hx = ",".join(f"hx_{member}" for member in range(1, 13)), ",".join(map(str, range(12)))
     rows = "".join(f"{time},0,1.5,{hx[1]}\n" for time in (0.2, 0.4, 0.6))
     (folder / "hx.csv").write_text(f"time,x,value,{hx[0]}\n{rows}")
+    for name, first in (("ring", 0.0), ("shifted", 1.0)):
+        ring = xarray.Dataset({"state": ("x", first + np.arange(8))}, {"x": np.arange(8.0)})
+        ring.to_netcdf(folder / f"{name}.nc", format="NETCDF3_CLASSIC")
+    (folder / "swap.sh").write_text(
+        '[ "$1" = --shift ] || [ -e shift ] || [ -e other.nc ] && SHIFT=1\n'
+        '[ "$SHIFT" ] && cp ../../shifted.nc next.nc || cp restart.nc next.nc\n'
+    )
     (folder / "inputs").mkdir()
     (folder / "inputs" / "shift").touch()
     for name, factor in (("half", 0.5), ("third", 0.3)):

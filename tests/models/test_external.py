@@ -10,8 +10,9 @@ import pytest
 import hpcda
 from hpcda.errors import HpcdaError, InputError
 from hpcda.models.conformance import check_model
-from hpcda.models.external import KEPT_FAILURES, External
+from hpcda.models.external import External
 from hpcda.models.lorenz96 import Lorenz96
+from hpcda.models.running import KEPT_FAILURES
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "external"
 AWKWARD = "a b'c\"$HOME<d>;`e`*é"
@@ -113,6 +114,24 @@ def test_a_time_out_ends_the_program_and_its_children(folder):
     assert os.read(pipe, 1) == b""  # the pipe ends when its last writer does
     assert time.monotonic() - begin < 30
     os.close(pipe)
+
+
+def test_members_run_side_by_side_but_no_more_than_at_once(folder):
+    # Each waits for a second to have started, and then counts those that have not finished.
+    body = (
+        'touch "../started$$" "../running$$"; until [ $(ls .. | grep -c started) -gt 1 ]; do '
+        'sleep 0.01; done; ls .. | grep -c running > "$2"; sleep 0.05; rm "../running$$"'
+    )
+    counts = stepped(script(folder, body, shape=1, at_once=2, timeout=20), np.zeros((5, 1)))
+    assert counts.max() == 2
+
+
+def test_the_log_of_every_replaced_member_outlives_its_folder(folder):
+    model = script(folder, 'cat "$1"; exit 1', shape=1, retries=0)
+    stepped(model, np.arange(8)[:, None])
+    logs = sorted(path.read_text() for path in folder.glob("scratch/*/model.log"))
+    assert logs == [f"{number}.0\n" for number in range(8)]
+    assert len(list(folder.glob("scratch/*/state.in"))) == KEPT_FAILURES
 
 
 def test_failed_members_are_replaced_and_too_many_stop_the_run(folder):

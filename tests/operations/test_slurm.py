@@ -12,9 +12,12 @@ from pathlib import Path
 
 import pytest
 
+import hpcda
 from hpcda.files.results import load_results
 from hpcda.operations.cycling import cycle
 from hpcda.parallel.launcher import library_version, srun_plugin
+from hpcda.settings.loading import load
+from tests.executables import SHORT, built
 from tests.launching import (
     HPCDA,
     await_,
@@ -248,3 +251,31 @@ def test_a_launch_that_aborts_as_it_starts_is_tried_again(folder):
     Path("site.toml").write_text(f"python = '{python}'\n")
     (job,) = submit(steered(folder, cycles=1), "--out", "one", "--tasks", 1)
     assert outcome(job) == ["COMPLETED"] and (folder / "tried").exists()
+
+
+def test_an_executables_members_run_as_job_steps_and_a_late_one_is_ended(folder):
+    experiment = built(folder)
+    Path("member.sh").write_text(
+        'echo "$SLURM_STEP_ID" >> "$(dirname "$0")/steps"\n'
+        '[ "$1" = 1at0 ] && mkdir "$(dirname "$0")/late" && exec sleep 600\n'
+        'exec "$(dirname "$0")/rings" restart.nc 10\n'
+    )
+    changes = SHORT | {
+        "model.program": "member.sh",
+        "model.interpreter": ["sh"],
+        "model.arguments": ["{member}at{time}"],
+        "model.launcher": ["srun", "--exact", "--nodes=1", "--ntasks=1"],
+        "model.scratch": "runs",
+        "model.timeout": 10,
+    }
+    words = [f"--set={key}={json.dumps(value)}" for key, value in changes.items()]
+    # The ranks hold all the job's CPUs, and the steps that are left are listed at the end.
+    launch = ["srun", f"--mpi={srun_plugin(library_version())}", *HPCDA, "run", experiment.name]
+    script = f"{shlex.join([*launch, '--out=out', *words])} && squeue -h -s -o %i > left"
+    job = slurm("sbatch", "--parsable", "--ntasks=2", "--wrap", script)
+    assert outcome(job) == ["COMPLETED"]
+    runs = 2 * (4 + 1) + 1  # two steps of the members and the truth, and the second try
+    assert len(set(Path("steps").read_text().split())) == runs
+    assert [step for step in Path("left").read_text().split() if step[-1].isdigit()] == []
+    plain = hpcda.run(load(experiment, SHORT))
+    assert summary(folder / "out")["ensemble_digest"] == plain.summary["ensemble_digest"]

@@ -30,9 +30,9 @@ _UNDEFINED = int(Fate.UNDEFINED)
 
 def spread_of(tile: Tile, statistics: Statistics) -> float:
     """Collective: the root of the mean variance over all tiles; NaN if a cell's is not finite."""
-    total = exact.empty(1)
-    exact.add_columns(total, statistics.variance.reshape(-1, 1))
-    return math.sqrt(exact.value(tile.comm.sum(total)[0]) / tile.space.state_size)
+    total, scored = exact.empty(1), tile.space.scored
+    exact.add_columns(total, statistics.variance.reshape(-1, 1)[: tile.offsets[scored]])
+    return math.sqrt(exact.value(tile.comm.sum(total)[0]) / tile.space.offsets[scored])
 
 
 def state_scores(
@@ -58,7 +58,7 @@ def state_sums(
 
 def scores_from(sums: IntArray, space: Space) -> dict[str, float]:
     """The `state_scores`, from the total of all tiles' `state_sums`."""
-    names, means = _SCORES[: sums.shape[1]], _means(sums, space.offsets).tolist()
+    names, means = _SCORES[: sums.shape[1]], _means(sums, space.offsets, space.scored).tolist()
     numbers = dict(zip(names, means[-1], strict=True))
     for variable, row in zip(space.names, means, strict=False):
         scores = zip(names, row, strict=True)
@@ -69,7 +69,11 @@ def scores_from(sums: IntArray, space: Space) -> dict[str, float]:
 def truth_ranks(tile: Tile, analysis: Statistics, weights: Array, cycle: int) -> IntArray:
     """Collective: a histogram of the truth's rank among the members that have weight."""
     counts = np.zeros(min(len(weights) + 1, MOST_BINS), np.int64)
-    _bin_ranks(analysis.below, tile.runs, weights, cycle * tile.space.state_size, counts)
+    space, runs = tile.space, tile.runs
+    if space.scored < len(space.variables):
+        first, length = runs.T
+        runs = np.stack([first, np.clip(space.offsets[space.scored] - first, 0, length)], axis=1)
+    _bin_ranks(analysis.below, runs, weights, cycle * space.state_size, counts)
     return tile.comm.sum(counts)
 
 
@@ -133,15 +137,16 @@ def _add_scores(
 
 
 @kernel()
-def _means(sums: IntArray, offsets: IntArray) -> Array:
-    """Each score of each variable, and in a last row of the whole state."""
+def _means(sums: IntArray, offsets: IntArray, scored: int) -> Array:
+    """Each score of each variable, and in a last row of the first `scored` together."""
     count, scores = sums.shape[:2]
     means = np.zeros((count + 1, scores))
     for score in range(scores):
         for v in range(count):
             total = exact.value(sums[v, score])
             means[v, score] = total / (offsets[v + 1] - offsets[v])
-            means[count, score] += total / offsets[count]
+            if v < scored:
+                means[count, score] += total / offsets[scored]
         for v in range(count + 1 if score < 3 else 0):
             means[v, score] = math.sqrt(means[v, score])
     return means

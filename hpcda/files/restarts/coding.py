@@ -18,16 +18,16 @@ class Coding:
             float(np.ravel(array.attributes.get(name, neutral))[0])
             for name, neutral in zip(PACKING, (1, 0), strict=True)
         )
-        self._packed = (self._scale, self._offset) != (1, 0)
+        self.packed = (self._scale, self._offset) != (1, 0)
         #: The type that holds every decoded value exactly.
-        self.dtype = np.dtype(np.float32 if self._type == "f4" and not self._packed else float)
+        self.dtype = np.dtype(np.float32 if self._type == "f4" and not self.packed else float)
         unsigned = self._type.kind == "i" and array.text("_Unsigned").lower() == "true"
         self._counted = np.dtype(f"u{self._type.itemsize}") if unsigned else self._type
 
     def decode(self, stored: Array) -> Array:
         """The values, with NaN for declared fills. It may be the same array."""
         stored = stored.astype(self._type, copy=False)
-        if self._type != self.dtype or self._packed or self._array.attributes.keys() & _RANGE:
+        if self._type != self.dtype or self.packed or self._array.attributes.keys() & _RANGE:
             return self._array.decode(stored).astype(self.dtype, copy=False)
         for fill in set(self._array.fills.tolist()):  # the usual case, in far fewer passes
             if (filled := stored == fill).any():
@@ -40,7 +40,7 @@ class Coding:
         A value within the bounds `low` and `high` is not rounded across them.
         """
         with np.errstate(all="ignore"):
-            exact = (values.astype(float) - self._offset) / self._scale if self._packed else values
+            exact = (values.astype(float) - self._offset) / self._scale if self.packed else values
             if self._type.kind == "f":
                 stored, fits = exact.astype(self._type), np.True_
             else:
@@ -64,7 +64,7 @@ class Coding:
             ends, step = np.array([limits.min, limits.max], float), abs(self._scale)
         low, high = np.sort(ends * self._scale + self._offset)
         if not low - step / 2 <= value <= high + step / 2:
-            kind = f"packing as {self._counted}" if self._packed else f"type, {self._counted},"
+            kind = f"packing as {self._counted}" if self.packed else f"type, {self._counted},"
             return f"its {kind} cannot hold: that runs from {low:g} to {high:g}"
         for name in _RANGE:
             if name in self._array.attributes:

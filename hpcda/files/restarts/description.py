@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -19,9 +19,9 @@ from hpcda.files.restarts.picking import Pick, find, is_made_up, pick
 from hpcda.files.restarts.storage import Storage, refuse_links
 from hpcda.space import roles
 from hpcda.space.absence import PACKING, holds_value
+from hpcda.space.filed import FileSpace, Source
 from hpcda.space.options import VariableOptions
 from hpcda.space.placing import UnplacedError
-from hpcda.space.state import Space
 from hpcda.space.template import counts_states, templated
 from hpcda.types import Array
 
@@ -29,28 +29,6 @@ _PLACING = ("lon", "lat", "x", "y", "level", "mask")
 #: Attributes that no longer hold once the values are decoded, and those of HDF5's own.
 _DROPPED = {*PACKING, "_Unsigned", "_FillValue", "missing_value", "valid_range", "valid_min"}
 _DROPPED |= {"valid_max", "CLASS", "NAME", "DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST"}
-
-
-@dataclass(frozen=True)
-class Source:
-    """How the first member stores a variable. Every other must store it so too."""
-
-    options: VariableOptions
-    shape: tuple[int, ...]
-    stored_dims: tuple[str, ...]
-    #: The state's name for each stored axis; "" for one of which it takes a single index.
-    dims: tuple[str, ...]
-    units: str
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class FileSpace(Space):
-    """The space of some variables in members' files, of which `first` is the model for all."""
-
-    first: Path = Path()
-    sources: Mapping[str, Source] = field(default_factory=dict)
-    #: The arrays of `first` that place the variables, and whether each is a mask.
-    landmarks: Mapping[str, bool] = field(default_factory=dict)
 
 
 def space_of_files(
@@ -238,14 +216,14 @@ class Description:
         for dim, cut in zip(part.dims, part.cuts, strict=True):
             if isinstance(cut, range):
                 own = _nearest(self._member, dim, part.array.name)
-                names[dim] = _claim(self._extents, dim, (cut, own))
+                names[dim] = claim(self._extents, dim, (cut, own))
         return names
 
     def _add_landmark(self, part: Pick, dims: Mapping[str, str], is_mask: bool) -> str:
         """Put a coordinate or a mask into the template, and return its name there."""
         array, along = part.array, tuple(dims[dim] for dim in part.sizes)
         leaf = dims.get(array.leaf, array.leaf) if [*part.sizes] == [array.leaf] else array.leaf
-        name = _claim(self._origins, leaf, (array.path, array.name, along, part.cuts, is_mask))
+        name = claim(self._origins, leaf, (array.path, array.name, along, part.cuts, is_mask))
         if name not in self._arrays:
             values = array.read(part.key())
             self._arrays[name] = (along, as_mask(values) if is_mask else values, _attributes(array))
@@ -315,7 +293,7 @@ def _is_nearest(dataset: Dataset, array: Stored, beside: str) -> bool:
     return _nearest(dataset, array.leaf, beside) in ("", array.name)
 
 
-def _claim(owners: dict[str, Any], name: str, owner: Any) -> str:
+def claim(owners: dict[str, Any], name: str, owner: Any) -> str:
     """`name`, or if another owner has it, the first free one of `name_2`, `name_3`, ..."""
     found, count = name, 1
     while owners.setdefault(found, owner) != owner:

@@ -14,16 +14,18 @@ from hpcda.files.members import listed
 from hpcda.files.readers.datasets import Variable as Stored
 from hpcda.files.readers.datasets import damage_reported
 from hpcda.files.restarts.coding import Coding
-from hpcda.files.restarts.description import FileSpace, as_mask, open_restart
+from hpcda.files.restarts.description import as_mask, open_restart
 from hpcda.files.restarts.picking import Pick, pick
 from hpcda.files.restarts.storage import Storage
 from hpcda.files.writing import writing
 from hpcda.space.absence import holds_value
+from hpcda.space.filed import FileSpace
 from hpcda.space.variable import Variable
 from hpcda.types import Array, IntArray
 from hpcda.units import IncompatibleUnitsError, conversion, spelled
 
 _SLAB = 2**20  # values
+_EXACT = 2.0**53
 
 
 class _Slab(NamedTuple):
@@ -82,7 +84,13 @@ class Member:
         """The cells' values, unpacked. A cell that has none is refused."""
         values = np.empty(len(self._numbers(cells)), self.dtype)
         for slab in self._slabs(cells):
-            found = self._codings[slab.variable.name].decode(self._load(slab)[slab.inside])
+            stored = self._load(slab)[slab.inside]
+            found = self._codings[slab.variable.name].decode(stored)
+            if stored.dtype.kind in "iu" and (large := np.abs(found) >= _EXACT).any():
+                raise InputError(
+                    f"{self._label}: {self._place(slab, large)} is an integer too large for "
+                    "double precision to hold exactly."
+                )
             if not (held := holds_value(found)).all():
                 raise InputError(
                     f"{self._label}: {self._place(slab, ~held)} is missing or not finite, though "

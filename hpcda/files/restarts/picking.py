@@ -2,8 +2,10 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+
+import numpy as np
 
 from hpcda.errors import InputError, suggest
 from hpcda.files.readers.datasets import Dataset, Key
@@ -61,6 +63,9 @@ def pick(path: Path, dataset: Dataset, name: str, options: VariableOptions) -> P
     if not (array := find(dataset, wanted)):
         advice = suggest(wanted, dataset)
         raise InputError(f"{path} has no '{wanted}', for variables.{name}. {advice}")
+    if array.dtype == "S1" and not options.analyse:  # such as a date, carried as its codes
+        shape = np.shape(array.fetch(()))
+        array = replace(array, shape=shape, dtype=np.dtype(np.uint8), attributes={})
     if not array.numeric:
         raise InputError(f"{path}: '{array.name}' holds {array.dtype}, not real numbers.")
     dims = options.dims or _named(array)

@@ -7,13 +7,15 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 
 from hpcda.errors import InputError
+from hpcda.files.readers.datasets import Key, damage_reported
 from hpcda.files.readers.datasets import Variable as Stored
-from hpcda.files.readers.datasets import damage_reported
 from hpcda.files.restarts.spool import Spool
 from hpcda.files.transaction import overwriting
 from hpcda.text import read_bytes
+from hpcda.types import Array
 
 #: HDF5's filters that round a whole chunk anew whenever part of it is written.
 _LOSSY = {h5py.h5z.FILTER_SCALEOFFSET: "scale-offset", 32013: "ZFP", 32017: "SZ", 32024: "SZ3"}
@@ -72,13 +74,16 @@ class Storage:
 
         file = netCDF4.Dataset(self._path.resolve(), "r+" if self._writable else "r")
         self._stack.enter_context(file).set_auto_maskandscale(False)
+        file.set_auto_chartostring(False)
         for array in arrays:
             self._add(array, file[array.name], chunks.get(array.name))
 
     def _add(self, array: Stored, data: Any, chunks: tuple[int, ...] | None) -> None:
         if array.name in self.arrays:  # two variables are parts of it
             return
-        if chunks:
+        if data.dtype == "S1":
+            data = _Codes(data)
+        elif chunks:
             plain = self._unpacked.create_dataset(
                 array.name, data.shape, data.dtype, fill_time="never"
             )
@@ -90,6 +95,25 @@ class Storage:
         """A file with no name, so that a kill leaves nothing behind."""
         stream = self._stack.enter_context(tempfile.TemporaryFile(dir=self._scratch))  # noqa: SIM115
         return self._stack.enter_context(h5py.File(stream, "w"))
+
+
+class _Codes:
+    """An array of characters as their codes. Such an array is small, so it is written whole."""
+
+    def __init__(self, data: Any) -> None:
+        self._data = data
+
+    def __getitem__(self, key: Key) -> Array:
+        return np.asarray(self._data[key], "S1").view(np.uint8)
+
+    def __setitem__(self, key: Key, codes: Array) -> None:
+        whole = np.array(self._data[...], "S1")
+        whole.view(np.uint8)[key] = codes
+        if isinstance(self._data, h5py.Dataset):
+            # HDF5's own conversion would put a terminator in the place of each character.
+            self._data.id.write(h5py.h5s.ALL, h5py.h5s.ALL, whole, self._data.id.get_type())
+        else:
+            self._data[...] = whole
 
 
 def refuse_links(path: Path, names: list[str]) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from hpcda.errors import InputError
 from hpcda.filters.particle.base import ParticleFilter, own_model
 from hpcda.filters.window import Dynamics, Window
-from hpcda.models.base import Model
+from hpcda.models.base import Model, has_template
 from hpcda.observations.errors import Errors
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.types import Array, Fraction
@@ -87,6 +87,6 @@ class Auxiliary(ParticleFilter):
 
 def _shapes(model: Model, dynamics: Dynamics) -> object:
     own = own_model(model)
-    if dynamics.space.rectangle:
+    if not has_template(own):
         return tuple(own.shape)
     return {name: array.shape for name, array in own.template.items()}
