@@ -60,7 +60,7 @@ class Outcome:
     #: Each draws on the empty figure that it is given.
     figures: dict[str, Callable[["Figure"], None]] = field(default_factory=dict)
     #: Each makes a figure of its own, in the style of `hpcda report`.
-    pictures: Mapping[str, Callable[[], "Figure"]] = field(default_factory=dict)
+    pictures: Mapping[str, Callable[[], "Figure | None"]] = field(default_factory=dict)
     #: How the paper was read where it leaves room, and what is ours. It follows the claims.
     reading: str = ""
 

@@ -61,7 +61,9 @@ def save(name: str, outcome: Outcome, bench: Bench, folder: Path) -> None:
             figure.savefig(aside, format="png", dpi=110)
     for part, make in outcome.pictures.items():
         with styled(), replacing(folder / f"{_stem(name, part)}.png") as aside:
-            make().savefig(aside, format="png", dpi=110)
+            made = make()
+            assert made is not None  # only the report shows captions without a figure
+            made.savefig(aside, format="png", dpi=110)
 
 
 def _stem(name: str, part: str) -> str:
