@@ -64,7 +64,7 @@ def lay_out(folder: Path, rows: int, filter_: str) -> None:
 
 
 def copying(folder: Path) -> tuple[float, float]:
-    """The seconds that `cp -r` takes; and until the copies are on the disk, as an analysis's are."""
+    """The seconds that `cp -r` takes; and until its copies are on the disk, as ours are."""
     began = time.perf_counter()
     subprocess.run(["cp", "-r", "--reflink=never", "prior", "copy"], cwd=folder, check=True)
     copied = time.perf_counter()

@@ -50,7 +50,8 @@ class Overlay(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         view, start = memoryview(buffer).cast("B"), self._position
         end = self._position = start + len(view)
-        view[:] = os.pread(self._file.fileno(), len(view), start).ljust(len(view), b"\0")
+        count = os.preadv(self._file.fileno(), [view], start)
+        view[count:] = bytes(len(view) - count)
         for offset, content in self.patches:
             low, high = max(offset, start), min(offset + len(content), end)
             if low < high:

@@ -19,8 +19,9 @@ from hpcda.files.restarts.picking import Pick, pick
 from hpcda.files.restarts.storage import Storage
 from hpcda.files.writing import writing
 from hpcda.space.absence import holds_value
+from hpcda.space.boxed import Boxed
 from hpcda.space.filed import FileSpace
-from hpcda.space.variable import Variable
+from hpcda.space.variable import Variable, shape_of
 from hpcda.types import Array, IntArray
 from hpcda.units import IncompatibleUnitsError, conversion, spelled
 
@@ -29,12 +30,10 @@ _EXACT = 2.0**53
 
 
 class _Slab(NamedTuple):
-    """Consecutive elements of a variable that make a box, and some cells among them."""
+    """A box of a variable's array, and some cells in it."""
 
     variable: Variable
     box: dict[str, slice]
-    #: The box's first element.
-    start: int
     #: Where the cells lie in the flattened box, and among all the cells that were asked for.
     inside: slice | IntArray
     among: slice
@@ -69,7 +68,7 @@ def open_member(
 class Member:
     """The cells of a `FileSpace` in one file, by their numbers in a member.
 
-    `cells` is a slice, or an ascending array. `dtype` holds every value of the file exactly.
+    `cells` is a slice, an ascending array or a `Boxed`. `dtype` holds every value exactly.
     """
 
     def __init__(
@@ -80,9 +79,11 @@ class Member:
         self._codings = {name: Coding(part.array) for name, part in picks.items()}
         self.dtype = np.result_type(*(coding.dtype for coding in self._codings.values()))
 
-    def read(self, cells: slice | IntArray = slice(None)) -> Array:
+    def read(self, cells: slice | IntArray | Boxed = slice(None)) -> Array:
         """The cells' values, unpacked. A cell that has none is refused."""
-        values = np.empty(len(self._numbers(cells)), self.dtype)
+        values = np.empty(
+            len(cells if isinstance(cells, Boxed) else self._numbers(cells)), self.dtype
+        )
         for slab in self._slabs(cells):
             stored = self._load(slab)[slab.inside]
             found = self._codings[slab.variable.name].decode(stored)
@@ -100,7 +101,7 @@ class Member:
             values[slab.among] = found
         return values
 
-    def write(self, cells: slice | IntArray, values: Array) -> None:
+    def write(self, cells: slice | IntArray | Boxed, values: Array) -> None:
         """Store the cells' `values`. Those that equal what `read` gives keep their bits."""
         for slab in self._slabs(cells):
             variable, coding = slab.variable, self._codings[slab.variable.name]
@@ -168,7 +169,11 @@ class Member:
     def _numbers(self, cells: slice | IntArray) -> range | IntArray:
         return range(self.space.state_size)[cells] if isinstance(cells, slice) else cells
 
-    def _slabs(self, cells: slice | IntArray) -> Iterator[_Slab]:
+    def _slabs(self, cells: slice | IntArray | Boxed) -> Iterator[_Slab]:
+        if isinstance(cells, Boxed):
+            box = dict(zip(cells.variable.dims, cells.box, strict=True))
+            yield _Slab(cells.variable, box, cells.inside, slice(None))
+            return
         numbers = self._numbers(cells)
         for variable, part in self.space.parts():
             own: range | IntArray
@@ -199,9 +204,11 @@ class Member:
         variable, part = slab.variable, self._picks[slab.variable.name]
         at = int(np.argmax(marked))
         at = slab.inside.start + at if isinstance(slab.inside, slice) else slab.inside[at]
-        index = dict(
-            zip(variable.dims, np.unravel_index(slab.start + at, variable.shape), strict=True)
+        sides = [slab.box[dim] for dim in variable.dims]
+        within = zip(
+            variable.dims, sides, np.unravel_index(at, shape_of(tuple(sides))), strict=True
         )
+        index = {dim: side.start + step for dim, side, step in within}
         indices = [
             cut[index[dim]] if isinstance(cut, range) else cut
             for dim, cut in zip(part.dims, part.cuts, strict=True)
@@ -238,7 +245,7 @@ def _slabs(variable: Variable, cells: range | IntArray, done: int) -> Iterator[_
         spans += [(0, size) for size in shape[axis + 1 :]]
         box = {dim: slice(*span) for dim, span in zip(variable.dims, spans, strict=False)}
         if count:
-            yield _Slab(variable, box, start, inside, slice(done + taken, done + taken + count))
+            yield _Slab(variable, box, inside, slice(done + taken, done + taken + count))
         first, taken = stop, taken + count
 
 

@@ -11,10 +11,11 @@ from hpcda.files.fields import Slab
 from hpcda.parallel.layout import Layout
 from hpcda.parallel.redistribution import from_tile, to_tile
 from hpcda.parallel.tile import Tile
+from hpcda.space.boxed import Boxed
 from hpcda.space.state import Space
 from hpcda.space.surface import Surface
 from hpcda.space.tiles import Tiling
-from hpcda.space.variable import Box, shape_of, slabs
+from hpcda.space.variable import Box, slabs
 from hpcda.types import Array, IntArray
 
 #: The most values of a band that a rank holds, over its members; and the most cells in a band.
@@ -22,14 +23,14 @@ HELD, WIDEST = 2**23, 2**21
 
 
 class Member(Protocol):
-    """One member's stored values. `cells` is a slice, or ascending numbers of cells."""
+    """One member's stored values. An array of `cells` must ascend."""
 
     @property
     def dtype(self) -> np.dtype: ...
 
-    def read(self, cells: slice | IntArray) -> Array: ...
+    def read(self, cells: slice | IntArray | Boxed) -> Array: ...
 
-    def write(self, cells: slice | IntArray, values: Array) -> None: ...
+    def write(self, cells: Boxed, values: Array) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -44,9 +45,15 @@ class Band:
     patch: Box
 
     @cached_property
-    def stretches(self) -> list[tuple[slice, slice]]:
-        """Each run of consecutive cells: where it is in a member, and where in a row."""
-        return stretches_of(self.tiling)
+    def parts(self) -> list[tuple[Boxed, slice]]:
+        """The cells of each variable that has any here, and where they are in a row."""
+        parts, first = [], 0
+        for variable, whole in self.tiling.space.parts():
+            if variable.surface is self.surface:
+                cells = Boxed(variable, whole.start, variable.box_over(self.patch))
+                parts += [(cells, slice(first, first + len(cells)))] * bool(len(cells))
+                first += len(cells)
+        return parts
 
     @cached_property
     def size(self) -> int:
@@ -57,14 +64,14 @@ class Band:
         """The rows of some members, `(k, cells)`."""
         rows = np.empty((len(members), self.size), dtype)
         for member, row in zip(members, rows, strict=True):
-            for cells, part in self.stretches:
+            for cells, part in self.parts:
                 row[part] = member.read(cells)
         return rows
 
     def write(self, members: Sequence[Member], rows: Array) -> None:
         """Store the rows of some members."""
         for member, row in zip(members, rows, strict=True):
-            for cells, part in self.stretches:
+            for cells, part in self.parts:
                 member.write(cells, row[part])
 
     def to_tile(self, layout: Layout, rows: Array) -> Tile:
@@ -82,19 +89,8 @@ class Band:
 
     def slabs(self, name: str, row: Array) -> Iterator[Slab]:
         """A row as boxes of the results' field `name`: one for each variable."""
-        first = 0
-        for variable in self.tiling.space.variables:
-            if variable.surface is not self.surface:
-                continue
-            box = variable.box_over(self.patch)
-            cells = row[first : first + variable.runs_in(box)[:, 1].sum()]
-            first += len(cells)
-            if variable.present is None:
-                yield Slab(name, variable, box, cells.reshape(shape_of(box)))
-            else:
-                values = np.full(shape_of(box), np.nan, row.dtype)
-                values[variable.present[box]] = cells
-                yield Slab(name, variable, box, values)
+        for cells, part in self.parts:
+            yield Slab(name, cells.variable, cells.box, cells.unpack(row[part]))
 
     @cached_property
     def _packed(self) -> Tiling:
@@ -110,16 +106,6 @@ def bands(space: Space, members: int, ranks: int) -> Iterator[Band]:
             tiling = Tiling.of_patch(space, surface, patch, ranks)
             if any(tiling.sizes):
                 yield Band(tiling, surface, patch)
-
-
-def stretches_of(tiling: Tiling) -> list[tuple[slice, slice]]:
-    """The runs of all tiles, joined where they meet: in a member, and in a row of just them."""
-    runs = np.concatenate(tiling.runs)
-    first, length = runs[np.argsort(runs[:, 0])].T
-    starts = np.flatnonzero(np.append(True, first[1:] != (first + length)[:-1]))
-    lengths = np.add.reduceat(length, starts)
-    spans = zip(first[starts].tolist(), lengths.tolist(), np.cumsum(lengths).tolist(), strict=True)
-    return [(slice(at, at + count), slice(end - count, end)) for at, count, end in spans]
 
 
 def memory(space: Space, members: int, ranks: int, observations: int) -> float:

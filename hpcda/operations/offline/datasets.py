@@ -22,6 +22,7 @@ from hpcda.process import one_thread
 from hpcda.settings.loading import load
 from hpcda.settings.tables import Experiment
 from hpcda.space.absence import unfilled
+from hpcda.space.boxed import Boxed
 from hpcda.space.state import Space
 from hpcda.space.template import templated
 from hpcda.space.variable import Variable
@@ -84,11 +85,11 @@ class _Row:
     def dtype(self) -> np.dtype:
         return self.values.dtype
 
-    def read(self, cells: slice | IntArray) -> Array:
-        return self.values[cells]
+    def read(self, cells: slice | IntArray | Boxed) -> Array:
+        return self.values[cells.cells if isinstance(cells, Boxed) else cells]
 
-    def write(self, cells: slice | IntArray, values: Array) -> None:
-        self.values[cells] = values
+    def write(self, cells: Boxed, values: Array) -> None:
+        self.values[cells.cells] = values
 
 
 def _experiment(

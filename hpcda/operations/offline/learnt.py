@@ -8,7 +8,6 @@ import numpy as np
 
 from hpcda.errors import InputError
 from hpcda.files.writing import FORMAT_VERSION
-from hpcda.operations.offline.bands import stretches_of
 from hpcda.parallel.communicator import Communicator
 from hpcda.parallel.layout import Layout
 from hpcda.parallel.redistribution import from_tile, to_tile
@@ -58,7 +57,7 @@ class Learnt:
         rows = np.empty((len(layout.ids), sum(tiling.sizes)))
         with self._comm.together():
             for name, row in zip(self._names, rows, strict=False):
-                for cells, part in stretches_of(tiling):
+                for cells, part in _stretches(tiling):
                     row[part] = self._read(f"{_BY_CELL}/{name}", cells)
         return dict(zip(self._names, to_tile(tiling.packed(), layout, rows), strict=True))
 
@@ -77,7 +76,7 @@ class Learnt:
                 array = self._after.require_dataset(
                     f"{_BY_CELL}/{name}", whole, float, chunks=(min(_CHUNK, *whole),)
                 )
-                for cells, part in stretches_of(tiling):
+                for cells, part in _stretches(tiling):
                     if rows[0, part].any():
                         array[cells] = rows[0, part]
 
@@ -101,3 +100,13 @@ class Learnt:
 
     def _on_root(self, rows: int) -> Layout:
         return Layout(self._comm, np.zeros(rows, np.int32))
+
+
+def _stretches(tiling: Tiling) -> list[tuple[slice, slice]]:
+    """The runs of all tiles, joined where they meet: in a member, and in a row of just them."""
+    runs = np.concatenate(tiling.runs)
+    first, length = runs[np.argsort(runs[:, 0])].T
+    starts = np.flatnonzero(np.append(True, first[1:] != (first + length)[:-1]))
+    lengths = np.add.reduceat(length, starts)
+    spans = zip(first[starts].tolist(), lengths.tolist(), np.cumsum(lengths).tolist(), strict=True)
+    return [(slice(at, at + count), slice(end - count, end)) for at, count, end in spans]

@@ -117,7 +117,7 @@ class Held(Update):
 
     def apply(self, band: Band, tile: Tile) -> None:
         ensemble = self._ensemble
-        rows = np.hstack([ensemble.states[:, cells] for cells, _ in band.stretches])
+        rows = np.hstack([ensemble.states[:, boxed.cells] for boxed, _ in band.parts])
         values = band.to_tile(ensemble.layout, rows).values
         order = slice(None) if ensemble.ancestors is None else heirs(ensemble.ancestors)
         for variable, part in tile.space.parts(tile.offsets):

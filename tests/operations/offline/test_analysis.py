@@ -219,7 +219,9 @@ def test_the_argo_file_goes_into_an_ocean_with_no_converter(tmp_path, data):
     }
     after, summary, results = analysed(settings, tmp_path / "out")
     used = results.isel(observation=results.observation_fate == Fate.USED)
-    assert summary["observations_used"] > 1000
+    argo = xr.load_dataset(settings["observations"]["file"])
+    assert results.sizes["observation"] == argo.TEMP_ADJUSTED.count()
+    assert summary["observations_used"] >= (prior.depth.max() > argo.PRES_ADJUSTED).sum()
     assert (used.analysis_departure**2).mean() < 0.8 * (used.forecast_departure**2).mean()
     moved = (after.temp != prior.temp).any(["member", "depth"])
     east, north = used.observation_place.values[:, :2].T

@@ -1,0 +1,43 @@
+"""The cells of one variable that lie in a box of its array."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hpcda.space.tiles import expand
+from hpcda.space.variable import Box, Variable, shape_of
+from hpcda.types import Array, IntArray
+
+
+@dataclass(frozen=True, eq=False)
+class Boxed:
+    """A file gives them in one read. `offset` is where the variable's cells begin in a member."""
+
+    variable: Variable
+    offset: int
+    box: Box
+
+    def __len__(self) -> int:
+        return math.prod(shape_of(self.box)) if isinstance(self.inside, slice) else len(self.inside)
+
+    @cached_property
+    def inside(self) -> slice | IntArray:
+        """Where they lie in the flattened box."""
+        if self.variable.present is None:
+            return slice(0, None)
+        return np.flatnonzero(self.variable.present[self.box])
+
+    @cached_property
+    def cells(self) -> IntArray:
+        """Their numbers in a member."""
+        return self.offset + expand(self.variable.runs_in(self.box))
+
+    def unpack(self, values: Array) -> Array:
+        """Their `values` in the box's shape, with NaN where no cell exists."""
+        if isinstance(self.inside, slice):
+            return values.reshape(shape_of(self.box))
+        array = np.full(shape_of(self.box), np.nan, values.dtype)
+        array.reshape(-1)[self.inside] = values
+        return array
