@@ -12,6 +12,7 @@ import numpy as np
 from hpcda.errors import InputError
 from hpcda.files.readers.datasets import Key, damage_reported
 from hpcda.files.readers.datasets import Variable as Stored
+from hpcda.files.restarts.rows import WholeRows
 from hpcda.files.restarts.spool import Spool
 from hpcda.files.transaction import overwriting
 from hpcda.text import read_bytes
@@ -87,7 +88,9 @@ class Storage:
             plain = self._unpacked.create_dataset(
                 array.name, data.shape, data.dtype, fill_time="never"
             )
-            self._spools.append(data := Spool(data, chunks, plain))
+            self._spools.append(data := Spool(data, chunks, WholeRows(plain)))
+        elif isinstance(data, h5py.Dataset):
+            data = WholeRows(data)
         self.arrays[array.name] = data
 
     @cached_property
