@@ -83,6 +83,13 @@ def test_cycling_takes_a_frame_that_grows(from_files, tmp_path):
     np.testing.assert_array_equal(means(hpcda.cycle(experiment(), tmp_path, until=3)), from_files)
 
 
+def test_a_sweep_may_vary_the_frame():
+    frames = [TABLE, TABLE[:2]]
+    rows = hpcda.sweep(experiment(), {"observations.file": frames})
+    alone = [hpcda.run(experiment(frame)).summary["spread"] for frame in frames]
+    assert [row["spread"] for row in rows] == alone
+
+
 def test_feasibility_takes_a_dataset(tmp_path):
     members = xr.Dataset({"state": (("member", "x"), RANDOM.standard_normal((30, 4)))})
     members.to_netcdf(path := tmp_path / "a.nc")

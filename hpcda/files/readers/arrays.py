@@ -144,7 +144,8 @@ def _fit_argo(table: Table, quantity: Quantity, options: FileOptions, grid: Grid
         name = table.names.pop("error_std")
         del table.columns["error_std"], table.units["error_std"]
         table.warnings[:] = [one for one in table.warnings if f"'{name}'" not in one]
-    if quantity.label == "TEMP" and isinstance(grid, Outline):
+    direct = not kinds.observed(number, options).any()
+    if quantity.label == "TEMP" and direct and isinstance(grid, Outline):
         table.warnings.extend(temperature_warnings(table.path, quantity.field, grid))
 
 

@@ -29,7 +29,7 @@ from hpcda.files.readers.names import label_number
 from hpcda.files.readers.options import FileOptions, Request, observed_kinds
 from hpcda.files.readers.overlooked import overlooked
 from hpcda.files.readers.ready_made import hx_columns
-from hpcda.files.readers.rows import rows_of
+from hpcda.files.readers.rows import refuse_summary, rows_of
 from hpcda.files.readers.table import (
     FLAG_OF,
     HX,
@@ -83,7 +83,9 @@ def read_delimited(
             table.columns["zone"] = np.full(len(table), found[1].strip(), object)
     cells = zip(header.names, split(top[-1], header.separator), strict=False)
     unread = {name: cell for name, cell in cells if name not in table.names.values()}
-    if not request.timeless:
+    if request.timeless:
+        refuse_summary(path, text, table.lines, [*options.by_kind, *options.kinds, *grid.fields])
+    else:
         table.warnings.extend(overlooked(table, unread, titles, options))
     return table
 

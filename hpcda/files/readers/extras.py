@@ -4,6 +4,7 @@ Each holds numbers, booleans, datetime64[us] or UTF-8 bytes, so that it can be s
 """
 
 import re
+import unicodedata
 from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
@@ -20,6 +21,7 @@ from hpcda.types import Array
 _WHOLE = re.compile(r"[+-]?\d{1,18}")
 #: The roles that `rows` has under our name for them too, beside those that give a place.
 _STANDARD = ("value", "truth", "error_std", "error_variance", "field", "kind", "flag", "level")
+_SPACES = str.maketrans("\u00a0\u202f\u3000", "   ")
 _BLANKS = {"S": b"", "O": "", "M": np.datetime64("NaT", "us")}
 
 
@@ -34,9 +36,10 @@ def own_roles(names: Sequence[str], without: Collection[int] = ()) -> dict[str, 
 
 
 def encoded(labels: Array) -> Array:
-    """Words as UTF-8 bytes."""
+    """Words as UTF-8 bytes, alike however their accents and spaces were typed."""
     codes = {label: at for at, label in enumerate(dict.fromkeys(labels))}
-    words = np.array([label.encode(errors="replace") for label in codes], "S")
+    composed = (unicodedata.normalize("NFC", label).translate(_SPACES) for label in codes)
+    words = np.array([label.encode(errors="replace") for label in composed], "S")
     return words[convert_labels(labels, codes.__getitem__, np.int64)]
 
 

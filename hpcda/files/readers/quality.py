@@ -159,11 +159,13 @@ def _errors(table: Table, options: FileOptions, kind: Array, usable: Array) -> t
                 f"{table.path}: the observations have no error. Add a column named error_std, "
                 "or set error_std under [observations]."
             )
+        labels = table.columns.get("kind", table.columns.get("field"))
         table.refuse(
             np.isnan(stated) & usable,
-            lambda _: (
+            lambda row: (
                 "this observation has no error. Add a column named error_std, or set error_std "
                 "for its kind in observations.by_kind, or for all under [observations]."
+                + (f" Its kind is {labels[row][:40]!r}." if labels is not None else "")
             ),
         )
         return stated, np.zeros(len(table), bool)

@@ -108,5 +108,5 @@ def needs_predictions(table: Table, observed: Array) -> Array:
         return found
     labels = np.full(len(table), "", object)
     for role in sorted({"kind", "field"} & table.columns.keys()):
-        labels = labels + "\n" + table.columns[role]
+        labels = labels + "\n" + convert_labels(table.columns[role], plain, object)
     return found | (convert_labels(labels, set(labels[found]).__contains__, bool) & ~observed)

@@ -5,7 +5,7 @@ pandas pads short rows in silence, and does not say which line a row came from.
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from itertools import islice
 from pathlib import Path
 
@@ -19,8 +19,10 @@ from hpcda.files.readers.headers import (
     uncommented,
 )
 from hpcda.text import plain
+from hpcda.types import IntArray
 
 _REMARK = re.compile(r"(?<=\d)\s*# .*")  # after a row's last number
+_SUMMARY = r'(?i)[\s,;|"]*((?:grand |sub)?totals?|sum|mean|average):?"?\s*[\s,;|]'
 
 
 def rows_of(
@@ -59,6 +61,23 @@ def rows_of(
         raise InputError(
             f"{path}, line {first}: a quote is misplaced or a cell is too long ({error})."
         ) from None
+
+
+def refuse_summary(path: Path, text: str, lines: IntArray, kinds: Collection[str]) -> None:
+    """Refuse a spreadsheet's last row of totals, which only its lack of a time would give away.
+
+    `lines` are the rows' line numbers. A word that begins many rows, or is among the settings'
+    `kinds`, is a name.
+    """
+    last = next(islice(lines_of(text), lines[-1] - 1, None))
+    found = re.match(_SUMMARY, last)
+    if found and plain(found[1]) not in map(plain, kinds):
+        alike = (re.match(_SUMMARY, line) for line in lines_of(text))
+        if sum(bool(other and other[1] == found[1]) for other in alike) == 1:
+            raise InputError(
+                f"{path}, line {lines[-1]}: this row begins with {found[1]!r}, and may sum up the "
+                "others. Remove it; or, if that is a kind, give it a table in observations.by_kind."
+            )
 
 
 def _body(path: Path, text: str, header: Header, named_rows: bool) -> Iterator[str]:

@@ -145,3 +145,21 @@ def test_a_wide_table_may_have_a_column_for_a_kind(reading):
         "time,x,v,speed\n1,2,3,4\n", grid=grid, error_std=1, by_kind={"speed": SEEN}
     ).records
     assert records.value.tolist() == [4, 3] and records.details[KIND].tolist() == [1, 0]
+
+
+def test_a_row_of_totals_is_no_observation_although_it_needs_no_time(reading):
+    text, asked = (
+        "kind,x,value\nbuoy,1,5\nbuoy,2,6\nTotal,3,11\n",
+        {"timeless": True, "error_std": 1},
+    )
+    with pytest.raises(InputError, match="line 4: this row begins with 'Total'"):
+        reading(text, **asked)
+    assert len(reading(text, by_kind={"total": {}}, **asked).records) == 3
+    assert len(reading(text.replace("buoy", "Total"), **asked).records) == 3
+
+
+def test_a_kind_is_one_however_it_is_typed(reading):
+    text = "x,kind,value,hx_1\n1,sea ré,5,4\n2,sea\u00a0re\u0301,5,\n"
+    found = reading(text, error_std=1, members=1, timeless=True).records
+    assert set(found.details[KIND_NAME]) == {"sea ré".encode()}
+    assert found.fate.tolist() == [Fate.USED, Fate.MISSING]
