@@ -13,6 +13,7 @@ from hpcda.types import Array, IntArray
 
 MOST_PIXELS = 512  # along one axis
 _RASTER = 600  # pixels along the longer side of a curvilinear grid or a mesh
+_GAP, _AROUND = 5.0, 24  # the widest gap that is filled, in reaches; the cells that must ring it
 
 
 @dataclass(frozen=True)
@@ -159,9 +160,18 @@ def _rasterise(east: Array, north: Array, sphere: bool) -> tuple[Array, Array, I
         reach = _half_diagonals(positions).ravel()[known]
     margin = float(np.median(reach))
     x, y = _frame(east.ravel()[known], north.ravel()[known], margin, sphere)
-    distance, nearest = tree.query(embed(*np.meshgrid(x, y)), distance_upper_bound=reach.max())
+    pixels = embed(*np.meshgrid(x, y))
+    distance, nearest = tree.query(pixels, distance_upper_bound=_GAP * reach.max())
     nearest = np.minimum(nearest, len(known) - 1)
-    return x, y, np.where(distance <= reach[nearest], known[nearest], -1)
+    reached = distance <= reach[nearest]
+    if east.ndim == 1 and len(known) > _AROUND:
+        # An uneven mesh leaves gaps between its cells' reaches. Unlike a coast, they are ringed.
+        gaps = ~reached & (distance <= _GAP * reach[nearest])
+        lengths, around = tree.query(pixels[gaps], _AROUND)
+        directions = (tree.data[around] - pixels[gaps][:, None]) / lengths[..., None]
+        ringed = np.linalg.norm(directions.mean(axis=1), axis=-1) < 0.55
+        reached[gaps] = ringed & (distance[gaps] < 2 * reach[around].mean(axis=1))
+    return x, y, np.where(reached, known[nearest], -1)
 
 
 def _half_diagonals(positions: Array) -> Array:

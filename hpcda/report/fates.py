@@ -1,7 +1,7 @@
 """Each observation's fate on a map, over the outline of the variable that it observes."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -97,12 +97,10 @@ def _widen(panel: Axes, x: Array, y: Array, placed: Array, chart: Chart) -> Arra
     limits, stretch = (panel.get_xlim(), panel.get_ylim()), []
     for values, (low, high) in zip((x, y), limits, strict=True):
         placed = placed & (np.abs(values - (low + high) / 2) <= high - low)
-    for values, (low, high), limit in zip(
-        (x, y), limits, (panel.set_xlim, panel.set_ylim), strict=True
-    ):
+    for axis, values, (low, high) in zip("xy", (x, y), limits, strict=True):
         margin = 0.01 * (high - low)
         ends = values[placed].min(initial=low) - margin, values[placed].max(initial=high) + margin
-        limit(*ends)
+        panel.set(**{f"{axis}lim": ends})
         stretch.append((ends[1] - ends[0]) / (high - low))
     panel.set_box_aspect(min(max(chart.aspect * stretch[1] / stretch[0], 0.25), 1.3))
     return placed
@@ -114,7 +112,7 @@ def _mark(panel: Axes, x: Array, y: Array, rows: IntArray, fate: Fate, total: in
     if len(rows):
         name, colour, marker = FATES[fate]
         crowd = total if fate <= Fate.EVALUATED else len(rows)
-        style = {"marker": marker, "color": colour, "linestyle": "none"}
+        style: dict[str, Any] = {"marker": marker, "color": colour, "linestyle": "none"}
         size = float(np.clip(120 / np.sqrt(crowd), 1.2, 5))
         edge = 0 if fate <= Fate.EVALUATED else size / 4
         at = rows[::step]

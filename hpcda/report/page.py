@@ -35,6 +35,12 @@ _SCORES = {
     "log_likelihood": "Log-likelihood",
     "seconds": "Seconds",
 }
+#: One analysis has no truth to be scored against, and its variables have different units.
+_COUNTS = {
+    "observations_used": "Observations used",
+    "observations_evaluated": "Only evaluated",
+    "observations_rejected": "Rejected",
+}
 _LONGEST_VALUE = 160  # characters of a setting
 
 
@@ -150,7 +156,7 @@ def _facts(run: Run) -> dict[str, Any]:
     return {
         "name": run.name,
         "filter": filter_,
-        "model": model,
+        "model": "members' files" if run.offline else model,
         "sizes": sizes,
         "offline": run.offline,
         "alerts": alerts,
@@ -164,15 +170,18 @@ def _facts(run: Run) -> dict[str, Any]:
 def _number(key: str, value: Any) -> str:
     if not isinstance(value, int | float):
         return "–"
+    if key in _COUNTS:
+        return f"{value:,.0f}"
     if key == "log_likelihood" and abs(value) < 1e7:
         return f"{value:,.2f}".replace("-", "−")
     return drawing.rounded(value)
 
 
 def _score_rows(runs: list[Run]) -> list[tuple[str, list[str]]]:
+    shown = _COUNTS if all(run.offline for run in runs) else _SCORES
     return [
         (label, [_number(key, run.summary.get(key)) for run in runs])
-        for key, label in _SCORES.items()
+        for key, label in shown.items()
         if any(key in run.summary for run in runs) and (key != "seconds" or len(runs) > 1)
     ]
 
@@ -180,14 +189,15 @@ def _score_rows(runs: list[Run]) -> list[tuple[str, list[str]]]:
 def _variable_rows(runs: list[Run]) -> list[list[str]]:
     """A header, and a row of scores for each variable of each run. Empty if none has names."""
     rows = []
+    known = ("spread",) if all(run.offline for run in runs) else BY_VARIABLE
     for run in runs:
         for name, found in run.summary.get("variables", {}).items() if run.cycles else ():
             units = run.units_of(run.fields.index(name)) if name in run.fields else ""
             label = drawing.with_units(printable(name), units)
-            numbers = [_number(score, found.get(score)) for score in BY_VARIABLE]
+            numbers = [_number(score, found.get(score)) for score in known]
             rows.append([label, *[run.name] * (len(runs) > 1), *numbers])
     order = list(dict.fromkeys(row[0] for row in rows))
-    head = ["Variable", *["Run"] * (len(runs) > 1), *(_SCORES[score] for score in BY_VARIABLE)]
+    head = ["Variable", *["Run"] * (len(runs) > 1), *(_SCORES[score] for score in known)]
     return [head, *sorted(rows, key=lambda row: order.index(row[0]))] if rows else []
 
 

@@ -180,11 +180,16 @@ def _rank_histograms(runs: Sequence[Run]) -> Picture:
     axes[0].set_ylabel("frequency ÷ expected")
     for unused in axes[len(runs) :]:
         unused.set_visible(False)
+    subject = (
+        "the observations fall among the forecast members"
+        if all(run.offline for run in runs)
+        else "the truth falls among the analysis members (without a truth: the observations among "
+        "the forecast), after the burn-in"
+    )
     return Picture(
         "Rank histogram",
-        "Where the truth falls among the analysis members (without a truth: the observations among "
-        "the forecast), after the burn-in. Flat is reliable; a U has too little spread, a dome too "
-        "much, and a slope is a bias.",
+        f"Where {subject}. Flat is reliable; a U has too little spread, a dome too much, and a "
+        "slope is a bias.",
         figure,
     )
 

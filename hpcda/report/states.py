@@ -117,7 +117,7 @@ def _four(
         (
             "Error: mean − truth" if twin else "Increment: analysis − forecast",
             mean - reference,
-            {"cmap": "PuOr_r", "vmin": -reach, "vmax": reach},
+            {"cmap": "PuOr_r" if twin else "RdBu_r", "vmin": -reach, "vmax": reach},
         ),
         ("Spread", spread, {"cmap": "YlGnBu", "vmin": 0, "vmax": _limits(spread)[1]}),
     ]

@@ -6,10 +6,13 @@ import tracemalloc
 import h5py
 import numpy as np
 import pytest
+import xarray
 
 from hpcda.numerics.grid import Grid
 from hpcda.observations.records import Fate
+from hpcda.operations.offline.driver import analyse_files
 from hpcda.report import Run, fates, styled, write_report
+from hpcda.report.charts import _rasterise
 from hpcda.report.increments import by_level, increment_pictures
 from hpcda.report.innovations import Innovations
 from tests import states, templates
@@ -151,3 +154,34 @@ def test_levels_are_compared_without_holding_them_all(tmp_path):
     change = (fields["analysis_mean"] - fields["forecast_mean"])[0].astype(float)
     np.testing.assert_allclose(sizes, np.sqrt((change**2).mean(axis=(1, 2))))
     assert peak < fields["analysis_mean"].nbytes / 2
+
+
+@pytest.mark.slow
+def test_an_offline_analysis_maps_observations_on_land_and_below_the_floor(tmp_path):
+    axes = {"depth": [5.0, 50], "lat": np.arange(0.0, 20, 2), "lon": np.arange(170.0, 190, 2)}
+    for member in range(3):
+        temp = xarray.DataArray(np.random.default_rng(member).normal(size=(2, 10, 10)), axes)
+        temp.where(temp.lon < 182).to_dataset(name="temp").to_netcdf(tmp_path / f"m{member}.nc")
+    (tmp_path / "obs.csv").write_text("lon,lat,depth,value\n173,5,5,1\n-173,7,5,1\n175,9,900,1\n")
+    settings = {
+        "ensemble": {"files": str(tmp_path / "m*.nc")},
+        "variables": {"temp": {}},
+        "observations": {"file": str(tmp_path / "obs.csv"), "error_std": 1},
+        "filter": {"name": "letkf", "radius": "500 km"},
+    }
+    analyse_files(settings, tmp_path / "out")
+    with Run(tmp_path / "out") as run, styled():
+        (picture,) = fates.fate_pictures(run)
+    marks = [line for line in picture.figure.axes[0].lines if line.get_marker() == "+"]
+    assert sorted(marks[0].get_xydata().tolist()) == [[175, 9], [187, 7]]
+    page = write_report([tmp_path / "out"]).read_text()
+    assert "Observations used" in page and "None" not in page.partition("<nav>")[0]
+
+
+def test_an_uneven_mesh_is_drawn_without_specks_and_with_its_island():
+    east, north = np.random.default_rng(0).uniform(-1, 1, (2, 1500))
+    sea = np.hypot(east, north) > 0.3
+    x, y, nearest = _rasterise(east[sea], north[sea], sphere=False)
+    from_middle = np.hypot(*np.meshgrid(x, y))
+    assert (nearest[from_middle < 0.2] < 0).all()
+    assert (nearest[(from_middle > 0.4) & (from_middle < 0.9)] < 0).mean() < 0.002

@@ -18,8 +18,9 @@ def read_observations(
     """All the files' observations, on the model's grid and clock, each with its fate.
 
     `grid` may be a `Space`, and places are those that a `Network` takes.
-    Rows before the start have negative steps. A row that is missing or off the grid has the
-    place 0. Neither the order of the rows nor their split into files changes the result.
+    Rows before the start have negative steps. A row that has no place, or lies off the grid of a
+    model with a `shape`, has the place 0. Neither the order of the rows nor their split into files
+    changes the result.
     """
     from hpcda.files.readers.reading import read_files
 

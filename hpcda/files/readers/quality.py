@@ -84,7 +84,10 @@ def screen(
     fate[~placed] = Fate.OFF_GRID
     fate[rejected] = Fate.FLAGGED
     fate[~complete | absent] = Fate.MISSING
-    place[~placed] = 0
+    # On a template a place is in true coordinates, so a map can show where such a row lay.
+    mapped = np.isfinite(place[:, :2]).all(axis=1) & isinstance(grid, Outline)
+    place[~placed & ~mapped] = 0
+    place[~placed & np.isinf(place[:, -1]), -1] = np.nan
     numbers = _tidy(value), _tidy(error_std), _tidy(truth), place + 0.0
     seen = np.unique(named[named >= 0]) if options.by_kind else ()
     return Records(step, *numbers, field, fate, details), {variable_names(grid)[n] for n in seen}

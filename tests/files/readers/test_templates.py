@@ -42,11 +42,11 @@ def test_each_row_gets_its_variable_place_and_fate(reading):
         "ssh,10,10,900,3": (2, [10, 10, NAN], Fate.USED),
         "u,359.99999,0,50,4": (1, [359.99999, 0, 50], Fate.USED),
         "u,0,0,50,4": (1, [359.99999, 0, 50], Fate.DUPLICATE),
-        "temp,10,10,,5": (0, [0, 0, 0], Fate.MISSING),
-        "temp,90,20,5,6": (0, [0, 0, 0], Fate.OFF_GRID),  # on land
-        "temp,150,0,180,7": (0, [0, 0, 0], Fate.OFF_GRID),  # under the shelf
-        "temp,10,10,400,8": (0, [0, 0, 0], Fate.OFF_GRID),
-        "ssh,10,91,,9": (2, [0, 0, 0], Fate.OFF_GRID),
+        "temp,10,10,,5": (0, [10, 10, NAN], Fate.MISSING),
+        "temp,90,20,5,6": (0, [90, 20, 5], Fate.OFF_GRID),  # on land
+        "temp,150,0,180,7": (0, [150, 0, 180], Fate.OFF_GRID),  # under the shelf
+        "temp,10,10,400,8": (0, [10, 10, 400], Fate.OFF_GRID),
+        "ssh,10,91,,9": (2, [10, 91, NAN], Fate.OFF_GRID),
     }
     text = "time,field,lon,lat,depth,value\n" + "".join(f"1,{row}\n" for row in rows)
     found = in_file_order(reading(text, grid=OCEAN, error_std=1))
@@ -123,8 +123,8 @@ def test_x_and_y_come_in_the_templates_unit(read):
     axes = {name: (name, np.arange(5.0), {"units": "km"}) for name in "yx"}
     space = templated(xr.Dataset({"h": (("y", "x"), np.zeros((5, 5)))}, axes))
     found = read("time,x (m),y,value\n1,1500,2,1\n1,9000,2,2\n", grid=space, error_std=1)
-    assert found.fate.tolist() == [Fate.OFF_GRID, Fate.USED]
-    np.testing.assert_allclose(found.place[1], [1.5, 2, NAN])
+    assert found.fate.tolist() == [Fate.USED, Fate.OFF_GRID]
+    np.testing.assert_allclose(found.place, [[1.5, 2, NAN], [9, 2, NAN]])
 
 
 def test_the_template_read_as_a_gridded_file_observes_itself(read, tmp_path):
