@@ -24,7 +24,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> int:
     forgo_mpi()
-    from hpcda.cli.variables import describe_variables
     from hpcda.experiment import memory
     from hpcda.experiment.assembly import assemble
     from hpcda.experiment.driver import prepare
@@ -35,6 +34,7 @@ def execute(arguments: argparse.Namespace) -> int:
     from hpcda.operations.planning import try_model
     from hpcda.operations.windows import FileWindows, Windows
     from hpcda.settings.loading import load
+    from hpcda.space.facts import describe_variables
 
     experiment = load(arguments.experiment, options.overrides(arguments))
     if not experiment.settings.model and experiment.settings.ensemble.files:
@@ -79,9 +79,9 @@ def execute(arguments: argparse.Namespace) -> int:
 def _check_analysis(experiment: "Experiment", arguments: argparse.Namespace) -> int:
     """For the settings of `hpcda analyse`. It opens every member."""
     from hpcda.cli.understood import describe_files
-    from hpcda.cli.variables import describe_variables
     from hpcda.operations.offline.driver import Job
     from hpcda.operations.offline.inputs import members_of
+    from hpcda.space.facts import describe_variables
 
     job = Job.of(experiment, members_of(experiment))
     system, paths = job.system, job.paths

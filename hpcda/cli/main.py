@@ -21,6 +21,7 @@ from hpcda.process import keep_freed_memory, one_thread
 COMMANDS = {
     "run": "run an experiment: alone, or under mpirun or srun",
     "analyse": "assimilate observations into members' restart files, with no model",
+    "init": "write the settings of an analysis from members' files and observations",
     "presets": "list the built-in experiments, or print one",
     "check": "validate an experiment and estimate its memory, before a job queues",
     "report": "write an HTML page on one run, or on several side by side",

@@ -104,6 +104,16 @@ def choose(
     raise InputError(_choice_needed(path, [labels[name] for name in offered], names, grid))
 
 
+def on_offer(layout: Layout, grid: Grid) -> dict[str, str]:
+    """The variable of each quantity that could be chosen, by its label."""
+    names = list(layout.variables)
+    roles = Roles(FileOptions(), grid).candidates(names)
+    found = {role: [names[at] for at in ats] for role, ats in roles.items()}
+    taken = {name for role, own in found.items() if not role.startswith(WIDE) for name in own}
+    observed = _observed(layout, taken, found)
+    return {label: name for label, name in layout.quantities.items() if name in observed}
+
+
 def _only(path: Path, names: list[str], role: str) -> str:
     if len(names) > 1:
         raise InputError(

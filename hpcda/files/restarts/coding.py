@@ -55,6 +55,24 @@ class Coding:
                     read[crossed] = self.decode(stored[crossed].view(self._type))
         return stored.view(self._type), fits & holds_value(read)
 
+    def limits(self) -> tuple[float, float]:
+        """The least and the greatest value that the packing and the valid range allow."""
+        ends = np.array([-np.inf, np.inf])
+        if self._type.kind in "iu":
+            whole = np.iinfo(self._counted)
+            # Fills lie at the ends: netCDF's default one is next to the last number.
+            ends = np.array([whole.min + 2, whole.max - 2], float)
+        stated = self._array.attributes
+        for side, (name, tighter) in enumerate((("valid_min", max), ("valid_max", min))):
+            limit = np.ravel(stated.get(name, stated.get("valid_range", ())))
+            if limit.size and limit.dtype.kind in "iuf" and self._scale > 0:
+                unpacked = limit.dtype.kind == "f" != self._type.kind
+                end = float(limit[-side])
+                end = (end - self._offset) / self._scale if unpacked else end
+                ends[side] = tighter(ends[side], end)
+        low, high = np.sort(ends * self._scale + self._offset)
+        return float(low), float(high)
+
     def obstacle(self, value: float) -> str:
         """Why `encode` found no number for this value. It completes "..., which"."""
         if self._type.kind == "f":

@@ -1,4 +1,4 @@
-"""What `hpcda check` tells of a state's variables."""
+"""What `hpcda check` and `hpcda init` tell of a state's variables."""
 
 import math
 from collections.abc import Iterator
@@ -12,10 +12,11 @@ from hpcda.space.variable import Variable
 def describe_variables(space: Space) -> list[str]:
     """A line for each variable."""
     width = max(len(one.name) for one in space.variables)
-    return [f"    {one.name:{width}}  {'; '.join(_facts(one))}" for one in space.variables]
+    return [f"    {one.name:{width}}  {'; '.join(facts_of(one))}" for one in space.variables]
 
 
-def _facts(variable: Variable) -> Iterator[str]:
+def facts_of(variable: Variable) -> Iterator[str]:
+    """Phrases on its shape, its places, its levels and its bounds."""
     sizes = (f"{dim} {size}" for dim, size in zip(variable.dims, variable.shape, strict=True))
     whole = math.prod(variable.shape)
     cells = f"{variable.size:,}" + f" of {whole:,}" * (variable.size < whole)
@@ -24,8 +25,11 @@ def _facts(variable: Variable) -> Iterator[str]:
     if surface.east is not None and surface.north is not None:
         east, north = ("lon", "lat") if surface.sphere else ("x", "y")
         placing = [n for n, one in variable.coordinates.items() if {*one.dims} <= {*surface.dims}]
+        across = surface.east
+        if surface.sphere and _width(across % 360) < _width(across) - 90:  # over the date line
+            across = across % 360
         yield (
-            f"{east} {_span(surface.east)}{', wrapping' * any(surface.periodic)}, "
+            f"{east} {_span(across)}{', wrapping' * any(surface.periodic)}, "
             f"{north} {_span(surface.north)}" + f", from {' and '.join(placing)}" * bool(placing)
         )
     if vertical:
@@ -39,3 +43,7 @@ def _facts(variable: Variable) -> Iterator[str]:
 
 def _span(values: np.ndarray) -> str:
     return f"{np.nanmin(values):.5g} to {np.nanmax(values):.5g}"
+
+
+def _width(values: np.ndarray) -> float:
+    return float(np.nanmax(values) - np.nanmin(values))
