@@ -14,12 +14,16 @@ _FILLS = np.concatenate(
 )
 #: The usual fill values, as a file in double or in single precision holds them.
 _USUAL = np.unique(np.concatenate([_FILLS, _FILLS.astype(np.float32)]))
+_CLEAR = _USUAL[_USUAL < 0].max(), _USUAL[_USUAL > 0].min()
 _NETCDF = 9.9e36  # netCDF's default fill lies just above this
 PACKING = ("scale_factor", "add_offset")
 
 
 def holds_value(values: Array) -> Array:
     """False for NaN, infinity, and the numbers that are fills even where no attribute says so."""
+    # Most values lie between the fills, which two quick passes show. A NaN fails both tests.
+    if np.size(values) and np.min(values) > _CLEAR[0] and np.max(values) < _CLEAR[1]:
+        return np.ones(np.shape(values), bool)
     found = np.asarray((values < np.float64(_NETCDF)) & (values > np.float64(-_NETCDF)))
     lowest, highest = (end.reduce(values, None) for end in (np.fmin, np.fmax))
     for fill in _USUAL[(lowest <= _USUAL) & (highest >= _USUAL)]:

@@ -22,7 +22,9 @@ class Coding:
         #: The type that holds every decoded value exactly.
         self.dtype = np.dtype(np.float32 if self._type == "f4" and not self.packed else float)
         unsigned = self._type.kind == "i" and array.text("_Unsigned").lower() == "true"
-        self._counted = np.dtype(f"u{self._type.itemsize}") if unsigned else self._type
+        self._counted = self._type
+        if unsigned or self._type.kind == "b":
+            self._counted = np.dtype(f"u{self._type.itemsize}")
 
     def decode(self, stored: Array) -> Array:
         """The values, with NaN for declared fills. It may be the same array."""

@@ -34,8 +34,8 @@ class _Slab(NamedTuple):
 
     variable: Variable
     box: dict[str, slice]
-    #: Where the cells lie in the flattened box, and among all the cells that were asked for.
-    inside: slice | IntArray
+    #: What selects the cells from the flattened box, and from all the cells that were asked for.
+    inside: slice | Array
     among: slice
 
 
@@ -202,8 +202,8 @@ class Member:
     def _place(self, slab: _Slab, marked: Array) -> str:
         """The first `marked` one of a slab's cells, by its indices in the file."""
         variable, part = slab.variable, self._picks[slab.variable.name]
-        at = int(np.argmax(marked))
-        at = slab.inside.start + at if isinstance(slab.inside, slice) else slab.inside[at]
+        size = math.prod(span.stop - span.start for span in slab.box.values())
+        at = np.arange(size)[slab.inside][np.argmax(marked)]
         sides = [slab.box[dim] for dim in variable.dims]
         within = zip(
             variable.dims, sides, np.unravel_index(at, shape_of(tuple(sides))), strict=True
@@ -233,14 +233,16 @@ def _slabs(variable: Variable, cells: range | IntArray, done: int) -> Iterator[_
         rows = min(_SLAB // row, shape[axis] - at, last // row - first // row + 1)
         start = first - first % row
         stop = min(start + rows * row, last + 1)
-        inside: slice | IntArray
+        inside: slice | Array
         if not isinstance(cells, range):
             inside = elements[taken : np.searchsorted(elements, stop)] - start
+            count = len(inside)
         elif variable.present is None:
-            inside = slice(first - start, stop - start)
+            inside, count = slice(first - start, stop - start), stop - first
         else:
-            inside = first - start + np.flatnonzero(variable.present.reshape(-1)[first:stop])
-        count = stop - first if isinstance(inside, slice) else len(inside)
+            inside = np.zeros(rows * row, bool)
+            inside[first - start : stop - start] = variable.present.reshape(-1)[first:stop]
+            count = int(np.count_nonzero(inside))
         spans = [*((n, n + 1) for n in before), (at, at + rows)]
         spans += [(0, size) for size in shape[axis + 1 :]]
         box = {dim: slice(*span) for dim, span in zip(variable.dims, spans, strict=False)}

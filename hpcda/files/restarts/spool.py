@@ -1,4 +1,4 @@
-"""A compressed array, unpacked into a temporary file so that parts of it are cheap to reach."""
+"""A compressed or scattered array, unpacked into a temporary file where it is cheap to reach."""
 
 import itertools
 import math
@@ -9,6 +9,8 @@ from hpcda.files.readers.datasets import Key
 from hpcda.types import Array
 
 _BLOCK = 2**20  # values
+#: The bytes of chunks that HDF5 keeps for each array. A larger chunk is cheap only as a whole.
+CACHE = 2**20
 
 
 class Spool:
@@ -20,7 +22,8 @@ class Spool:
 
     def __init__(self, packed: Any, chunks: Sequence[int], plain: Any) -> None:
         self._packed, self._plain, self._block = packed, plain, list(chunks)
-        for axis, size in reversed(list(enumerate(packed.shape))):
+        small = math.prod(chunks) * packed.dtype.itemsize <= CACHE
+        for axis, size in reversed(list(enumerate(packed.shape))) if small else ():
             wanted = max(_BLOCK // math.prod(self._block), 1)
             self._block[axis] *= min(wanted, -(-size // chunks[axis]))
         self._loaded: set[tuple[int, ...]] = set()

@@ -13,7 +13,7 @@ from hpcda.errors import InputError
 from hpcda.files.readers.datasets import Key, damage_reported
 from hpcda.files.readers.datasets import Variable as Stored
 from hpcda.files.restarts.rows import WholeRows
-from hpcda.files.restarts.spool import Spool
+from hpcda.files.restarts.spool import CACHE, Spool
 from hpcda.files.transaction import overwriting
 from hpcda.text import read_bytes
 from hpcda.types import Array
@@ -22,6 +22,7 @@ from hpcda.types import Array
 _LOSSY = {h5py.h5z.FILTER_SCALEOFFSET: "scale-offset", 32013: "ZFP", 32017: "SZ", 32024: "SZ3"}
 #: netCDF-4 puts this before the name of a variable that has a dimension's name and other axes.
 _DISGUISE = "_nc4_non_coord_"
+_SHORT_RUN = 64  # values
 
 
 class Storage:
@@ -48,7 +49,11 @@ class Storage:
             found = {array.name: _dataset(file, array.name) for array in arrays}
             faults = [_fault(found[array.name], array) for array in arrays]
             filters = {name: _filters(data) for name, data in found.items()}
-            chunks = {name: data.chunks for name, data in found.items() if filters[name]}
+            chunks = {
+                name: data.chunks
+                for name, data in found.items()
+                if filters[name] or _is_scattered(data)
+            }
         for fault in filter(None, faults):
             raise InputError(fault)
         if all(h5py.h5z.filter_avail(code) for codes in filters.values() for code in codes):
@@ -57,15 +62,15 @@ class Storage:
             self._through_netcdf(arrays, chunks)
 
     def flush(self) -> None:
-        """Put what was written to compressed arrays into the file."""
+        """Put what was written to spooled arrays into the file."""
         for spool in self._spools:
             spool.flush()
 
     def _through_hdf5(self, arrays: list[Stored], chunks: dict[str, tuple[int, ...]]) -> None:
-        # Through a file object HDF5 takes no lock. With no cache of chunks, none is held whole.
+        # Through a file object HDF5 takes no lock.
         opened = overwriting(self._path) if self._writable else self._path.open("rb")
         stream = self._stack.enter_context(opened)
-        file = h5py.File(stream, "r+" if self._writable else "r", rdcc_nbytes=0)
+        file = h5py.File(stream, "r+" if self._writable else "r")
         self._stack.enter_context(file)
         for array in arrays:
             self._add(array, _dataset(file, array.name), chunks.get(array.name))
@@ -88,16 +93,16 @@ class Storage:
             plain = self._unpacked.create_dataset(
                 array.name, data.shape, data.dtype, fill_time="never"
             )
-            self._spools.append(data := Spool(data, chunks, WholeRows(plain)))
+            self._spools.append(data := Spool(data, chunks, plain))
         elif isinstance(data, h5py.Dataset):
             data = WholeRows(data)
         self.arrays[array.name] = data
 
     @cached_property
     def _unpacked(self) -> h5py.File:
-        """A file with no name, so that a kill leaves nothing behind."""
-        stream = self._stack.enter_context(tempfile.TemporaryFile(dir=self._scratch))  # noqa: SIM115
-        return self._stack.enter_context(h5py.File(stream, "w"))
+        """A file whose name is removed at once, so that a kill leaves nothing behind."""
+        with tempfile.NamedTemporaryFile(prefix=".hpcda-spool-", dir=self._scratch) as named:
+            return self._stack.enter_context(h5py.File(named.name, "w", locking=False))
 
 
 class _Codes:
@@ -146,12 +151,25 @@ def refuse_links(path: Path, names: list[str]) -> None:
 def _dataset(file: h5py.File, name: str) -> Any:
     group, _, leaf = name.rpartition("/")
     disguised = f"{group}/{_DISGUISE}{leaf}"
-    return file[disguised if disguised in file else name]
+    name = disguised if disguised in file else name
+    access = h5py.h5p.create(h5py.h5p.DATASET_ACCESS)
+    # Many members may be open, so the cache is small. A compressed array has none, or the order
+    # of the reads would decide where its new chunks go in the file.
+    access.set_chunk_cache(521, 0 if _filters(file[name]) else CACHE, 0.75)
+    return h5py.Dataset(h5py.h5d.open(file.id, name.encode(), access))
 
 
 def _filters(data: h5py.Dataset) -> list[int]:
     properties = data.id.get_create_plist()
     return [properties.get_filter(at)[0] for at in range(properties.get_nfilters())]
+
+
+def _is_scattered(data: h5py.Dataset) -> bool:
+    """Whether rows are cut into such short chunks that HDF5 would make a call for every few values.
+
+    So they are if the last axis counts time levels, and each has chunks of its own.
+    """
+    return bool(data.chunks) and data.chunks[-1] < min(data.shape[-1], _SHORT_RUN)
 
 
 def _fault(data: h5py.Dataset, array: Stored) -> str:

@@ -9,6 +9,7 @@ import pytest
 
 from hpcda import InputError
 from hpcda.files.restarts import open_member, space_of_files
+from hpcda.files.transaction import Overlay
 from hpcda.space.options import VariableOptions as Options
 
 SHAPE = (3, 4, 5)
@@ -149,6 +150,30 @@ def test_rounding_crosses_no_bound(tmp_path, storage):
         member.write(slice(0, 2), bounds)
     low, high = stored(path, "temp", raw=False)[0, 0, 0, 1:3].tolist()
     assert bounds[0] <= low < bounds[0] + 0.001 and bounds[1] - 0.001 < high <= bounds[1]
+
+
+def test_a_carried_flag_of_plain_hdf5_is_written(tmp_path):
+    with h5py.File(path := tmp_path / "a.h5", "w", userblock_size=512) as file:
+        file["frozen"] = [True, False, False]
+    with open_member(path, space_of_files(path, {"frozen": Options()}), True) as member:
+        member.write(slice(None), 1 - member.read())
+    with h5py.File(path) as file:
+        assert file["frozen"][...].tolist() == [False, True, True]
+
+
+@pytest.mark.parametrize("chunks, index", [(None, {"step": 1}), ((30, 20, 1), {})])
+def test_time_levels_on_the_last_axis_cost_few_calls(tmp_path, monkeypatch, chunks, index):
+    monkeypatch.undo()
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        file.create_dataset("h", data=np.zeros((30, 20, 3)), chunks=chunks)
+        file["lon"], file["lat"] = np.arange(30.0), np.arange(20.0)
+    space = space_of_files(path, {"h": Options(dims=("lon", "lat", "step"), index=index)})
+    calls, write = [], Overlay.write
+    monkeypatch.setattr(Overlay, "write", lambda *given: calls.append(1) or write(*given))
+    with open_member(path, space, writable=True) as member:
+        member.write(slice(None), np.ones(space.state_size))
+    with h5py.File(path) as file:
+        assert file["h"][...].sum() == space.state_size and len(calls) < 20
 
 
 def edit(name, key, value):
