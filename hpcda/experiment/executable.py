@@ -70,7 +70,8 @@ class Executable(RestartModel):
 
     def adopt(self, settings: Settings, folder: Path) -> None:
         """The state is the first starting file's named variables, and then the rest of it."""
-        if not (paths := start_paths(settings, folder)):
+        paths = [path for path in start_paths(settings, folder) if isinstance(path, Path)]
+        if not paths:
             raise InputError(
                 "model 'executable' starts from restart files. Give one for each member as "
                 "ensemble.files, or one for all as ensemble.start."

@@ -96,9 +96,10 @@ class Stored:
             with self._restart(path, space) if isinstance(space, FileSpace) else self._open(path):
                 pass
 
-    def _restart(self, path: Path, space: FileSpace) -> AbstractContextManager["Member"]:
+    def _restart(self, path: Path | InMemory, space: FileSpace) -> AbstractContextManager["Member"]:
         from hpcda.files.restarts import open_member
 
+        assert isinstance(path, Path)  # a model with restart files refuses any other start
         return open_member(path, space)
 
     @contextmanager

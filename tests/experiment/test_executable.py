@@ -121,6 +121,7 @@ def test_the_inputs_are_linked_but_never_written_through(folder):
     assert {Path("inputs", name).read_text() for name in kept} == {"precious"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fault, cause",
     [
@@ -165,6 +166,7 @@ def test_check_runs_the_program_once(folder, capsys):
         ({"model.launcher": ["env -i"]}, "model.launcher: .* an item of its own"),
         ({"model.launcher": ["env"], "model.scratch": None}, "needs model.scratch"),
         ({"ensemble.files": None}, "starts from restart files"),
+        ({"ensemble.files": None, "ensemble.start": xarray.Dataset()}, "starts from restart files"),
         ({"ensemble.grid": "absent.nc"}, "no file .*absent.nc"),
         ({"precision": "float32"}, "would round 'time'"),
     ],
