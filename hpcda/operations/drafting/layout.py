@@ -23,7 +23,8 @@ from hpcda.space.template import counts_states
 from hpcda.space.variable import Variable
 
 _TIME_LEVEL = "time_level"
-_ROLE_WORDS = r"longitude|latitude|long?|lat|glam|gphi|depth|ocean|geo|grid|nav|[xyz_]"
+_DIRECTIONS = {"lon": "x", "x": "x", "lat": "y", "y": "y", "level": "z"}
+_ROLE_WORDS = r"mask|longitude|latitude|long?|lat|glam|gphi|depth|ocean|geo|grid|nav|[xyz_]"
 
 
 @dataclass
@@ -57,6 +58,7 @@ class Layouts:
         namesakes = sum(other.leaf == array.leaf for other in self._member.values())
         name = array.name if namesakes > 1 or "@" in array.name else array.leaf
         layout = Layout(name, array, {"name": array.name} if name != array.name else {})
+        self._name_axes(layout)
         self._take_one_time(layout)
         try:
             variable = self._variable(layout)
@@ -73,18 +75,23 @@ class Layouts:
     def choose_mask(self, layout: Layout, sample: Sample) -> bool:
         """Name the mask that best covers the cells where all members are alike, and no others."""
         variable, alike = sample.variable, sample.spreads == 0
-        part, best = pick(self._path, self._member, layout.name, layout.options), (0, False, "")
-        at = np.unravel_index(sample.elements, variable.shape)
-        for array in filter(is_mask, self._arrays if alike.any() else ()):
+        part, best = pick(self._path, self._member, layout.name, layout.options), (0, False, 0, "")
+        # The variable lacks the array's axes of length one that count times, and no others.
+        long = [dim for dim, size in part.sizes.items() if size > 1]
+        shape = tuple(size for size in variable.shape if size > 1)
+        if shape != tuple(part.sizes[dim] for dim in long) or not alike.any():
+            return False
+        at = dict(zip(long, np.unravel_index(sample.elements, shape), strict=True))
+        for array in filter(is_mask, self._arrays):
             ways = alignments(array, part, "mask", by_length=True)
-            if len(ways) == 1 and tuple(part.sizes.values()) == variable.shape:
-                axes = [[*part.sizes].index(dim) for dim in ways[0].sizes]
-                dry = ~as_mask(array.read(ways[0].key()))[tuple(at[axis] for axis in axes)]
-                if axes and alike[dry].all():
-                    fitting = _stagger(array.leaf.lower().replace("mask", "")) == _grid_of(layout)
-                    best = max(best, (int(dry.sum()), fitting, array.name))
+            if len(ways) == 1 and ways[0].sizes:
+                wet = as_mask(array.read(ways[0].key()))
+                dry = ~wet[tuple(at.get(dim, 0 * sample.elements) for dim in ways[0].sizes)]
+                if alike[dry].all():
+                    fitting = _stagger(array.leaf) == _grid_of(layout)
+                    best = max(best, (int(dry.sum()), fitting, wet.ndim, array.name))
         if best[0]:
-            layout.keys["mask"] = best[2]
+            layout.keys["mask"] = best[-1]
             layout.doubts["mask"] = (
                 "this mask is chosen because it is zero only where all members are alike."
             )
@@ -93,14 +100,31 @@ class Layouts:
     def _variable(self, layout: Layout) -> Variable:
         return space_of_files(self._path, {layout.name: layout.options}, self._grid).variables[0]
 
-    def _take_one_time(self, layout: Layout) -> None:
-        """An `index` for each axis of times. A short last axis without a name is taken for one."""
-        array, index = layout.array, {}
-        dims = list(array.dimensions)
+    def _name_axes(self, layout: Layout) -> None:
+        """`dims` for plain HDF5, if it has time levels or ghost cells for `index` to leave out.
+
+        A short last axis without a coordinate is taken for time levels.
+        """
+        shape = layout.array.shape
+        if any(layout.array.dimensions):
+            return
         lengths = {one.size for one in self._arrays if role_of(one)}
-        if not any(dims) and len(dims) > 2 and array.shape[-1] in {2, 3} - lengths:
-            dims = [*self._axis_names(array.shape[:-1]), _TIME_LEVEL]
-            layout.keys["dims"] = tuple(dims)
+        timed = len(shape) > 2 and shape[-1] in {2, 3} - lengths
+        tries = [self._axis_names(shape[:-1] if timed else shape, margin) for margin in range(4)]
+        margin = next((at for at, names in enumerate(tries) if {"x", "y"} <= set(names)), 0)
+        if timed or margin:
+            layout.keys["dims"] = (*tries[margin], *[_TIME_LEVEL] * timed)
+        if margin:
+            layout.keys["index"] = dict.fromkeys("xy", f"{margin}:-{margin}")
+            layout.doubts["dims"] = (
+                f"the coordinates are {2 * margin} shorter than x and y, so {margin} at each end "
+                "are taken for ghost cells, and keep their values."
+            )
+
+    def _take_one_time(self, layout: Layout) -> None:
+        """An `index` for each axis of times."""
+        array, index = layout.array, layout.keys.get("index", {})
+        dims = layout.keys.get("dims", array.dimensions)
         for dim, size in zip(dims, array.shape, strict=True):
             own = self._member.get(dim)
             if size == 1 or not dim:
@@ -112,21 +136,26 @@ class Layouts:
                 index[dim] = -1
             elif counts_states(dim, None):
                 raise InputError(f"it has {size} along '{dim}', and a member's file has one state.")
-            if dim in index:
-                which = "the last" if index[dim] == -1 else f"the one that '{index[dim]}' counts"
-                layout.doubts["index"] = (
-                    f"the {size} entries along '{dim}' are taken for times, and only {which} is "
-                    "analysed."
-                )
+            else:
+                continue
+            which = "the last" if index[dim] == -1 else f"the one that '{index[dim]}' counts"
+            layout.doubts["index"] = (
+                f"the {size} entries along '{dim}' are taken for times, and only {which} is "
+                "analysed."
+            )
         if index:
             layout.keys["index"] = index
 
-    def _axis_names(self, shape: Sequence[int]) -> list[str]:
-        """For axes that have none: by the direction of the coordinates of their length."""
+    def _axis_names(self, shape: Sequence[int], margin: int) -> list[str]:
+        """Name each axis by the coordinates that are as long, less a `margin` at each end."""
         names: list[str] = []
         for number, size in enumerate(shape):
-            found = {role_of(one) for one in self._arrays if one.shape == (size,)} - {""}
-            found = {{"lon": "x", "lat": "y", "level": "z"}.get(role, role) for role in found}
+            found = {
+                direction
+                for one in self._arrays
+                if (direction := _DIRECTIONS.get(role_of(one)))
+                if one.shape == (size - 2 * margin * (direction != "z"),)
+            }
             unique = len(found) == 1 and not found & set(names)
             names.append(found.pop() if unique else f"axis_{number}")
         return names

@@ -151,7 +151,9 @@ class Observed:
         counts = Counter(zip(kinds.tolist(), fields.tolist(), strict=True))
         for (kind, field), _ in counts.most_common(_MOST_GROUPS):
             variable = self._space.names[field] if field >= 0 else "ready-made H(x)"
-            name = f"{kind.decode()} ({variable})" if kind else variable
+            name = (
+                f"{kind.decode()} ({variable})" if kind.decode() not in ("", variable) else variable
+            )
             groups[name, field] = (kinds == kind) & (fields == field)
         return groups
 

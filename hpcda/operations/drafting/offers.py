@@ -24,7 +24,7 @@ from hpcda.files.readers.times import with_one_time
 from hpcda.numerics.axes import VERTICAL, meaning_of
 from hpcda.numerics.grid import Grid
 from hpcda.space.state import Space
-from hpcda.text import plain, read_text
+from hpcda.text import plain, read_bytes, read_text
 from hpcda.types import Array
 
 #: Finds the usual columns, whatever the state.
@@ -51,6 +51,11 @@ def names_values(names: list[str]) -> bool:
     return "value" in _USUAL.candidates(names)
 
 
+def is_dart(path: Path) -> bool:
+    """Whether a file begins as an obs_seq does, in either form."""
+    return bool(dart.BINARY.match(read_bytes(path, 32)) or dart.ASCII.match(read_text(path)))
+
+
 def headings(path: Path) -> list[str]:
     """A text table's headings; none if they name neither values nor places."""
     names = find_header(path, read_text(path), _USUAL).names
@@ -69,7 +74,7 @@ def on_sphere(path: Path) -> bool:
 
 def level_heading(path: Path, space: Space) -> str:
     """A text table's one column of depths, heights or pressures, if the readers do not take it."""
-    names = [] if is_dataset(path) or dart.ASCII.match(read_text(path)) else headings(path)
+    names = [] if is_dataset(path) or is_dart(path) else headings(path)
     roles = Roles(FileOptions(), outline(space), timeless=True).candidates(names)
     levels = [at for at, name in enumerate(names) if meaning_of(split_unit(name)[0]) in VERTICAL]
     taken = any(roles.get(one.vertical.name) for one in space.variables if one.vertical)
@@ -104,11 +109,11 @@ def offer_of(path: Path, space: Space) -> Offer:
                     with suppress(InputError):  # an ambiguity is told with the others
                         offer.usual = usual_fields(path, grid)
                 return _with_predictions(offer, path, grid)
-    elif not dart.ASCII.match(read_text(path)) and not names_values(names := headings(path)):
+    elif not is_dart(path) and not names_values(names := headings(path)):
         roles = Roles(FileOptions(), grid, timeless=True).candidates(names)
         taken = {at for role, ats in roles.items() if not role.startswith(WIDE) for at in ats}
         spare = [split_unit(name)[0].strip() for at, name in enumerate(names) if at not in taken]
-        spare = [name for name in spare if name and not plain(name).startswith("hx")]
+        spare = [n for n in spare if n and not (meaning_of(n) or plain(n).startswith("hx"))]
         return Offer(dict.fromkeys(spare, ""), wide=True)
     table = _rows(path, FileOptions(kinds=_kinds_for(path)), grid)
     blank = np.full(len(table), "", object)

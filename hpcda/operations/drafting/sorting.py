@@ -10,15 +10,12 @@ from pathlib import Path
 
 from hpcda.errors import InputError
 from hpcda.files.patterns import natural
-from hpcda.files.readers import dart
 from hpcda.files.readers.argo import argo_layout
 from hpcda.files.readers.datasets import Dataset, is_dataset, open_dataset
-from hpcda.files.readers.headers import MAX_TITLE_LENGTH
 from hpcda.files.readers.layouts import ioda_layout
 from hpcda.operations.drafting.arrays import is_mask, role_of
 from hpcda.operations.drafting.draft import listed
-from hpcda.operations.drafting.offers import headings, names_values
-from hpcda.text import read_bytes
+from hpcda.operations.drafting.offers import headings, is_dart, names_values
 
 MOST_FILES = 20_000
 _NO_MEMBER = re.compile(r"(?i)truth|nature|mean|spread|(?<![a-z])(?:std|avg)(?![a-z])")
@@ -63,7 +60,7 @@ def sort_files(words: Sequence[str], observations: Sequence[str], grid: Path | N
             observed.append(path)
         else:
             headers[path] = header
-    alike = _largest_group(headers, words)
+    alike = _on_one_grid(_largest_group(headers, words), headers)
     found.members, found.lookalikes = _members(alike, given)
     member = headers[found.members[0]]
     # What is named like the members is one, though it be empty or lack a variable.
@@ -124,13 +121,10 @@ def _form(path: Path) -> str:
 
 def _is_table(path: Path) -> bool:
     """Whether a file begins as DART's do, or as a table with values or places."""
-    head = read_bytes(path, 4 * MAX_TITLE_LENGTH)
-    if dart.BINARY.match(head) or head.lstrip().startswith(b"obs_sequence"):
-        return True
     if path.suffix.lower() in (".toml", ".py", ".sh", ".log", ".md", ".html", ".json", ".nml"):
         return False
     try:
-        return bool(headings(path))
+        return is_dart(path) or bool(headings(path))
     except InputError:
         return False
 
@@ -171,6 +165,13 @@ def _largest_group(headers: dict[Path, _Header], words: Sequence[str]) -> list[P
     if len(first) > 1:
         _refuse_tie([first, *others])
     return first
+
+
+def _on_one_grid(alike: list[Path], headers: dict[Path, _Header]) -> list[Path]:
+    """Without files that differ from numbered members in both name and grid, as a product does."""
+    usual, count = Counter(map(_form, alike)).most_common(1)[0]
+    grids = {headers[path].lengths for path in alike if _form(path) == usual}
+    return [path for path in alike if count == 1 or headers[path].lengths in grids]
 
 
 def _members(alike: list[Path], named: dict[Path, bool]) -> tuple[list[Path], list[Path]]:

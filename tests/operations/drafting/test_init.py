@@ -127,6 +127,20 @@ def test_a_gridded_product_is_observations():
     assert drafted(".")["observations"]["fields"] == {"analysed_sst": "temp"}
 
 
+def test_a_product_with_the_members_names_on_another_grid_is_observations():
+    members()
+    members("product.nc", count=1, axes={"lat": LAT[:2], "lon": LON[:3]})
+    assert drafted("prior", "product.nc")["observations"]["file"] == "product.nc"
+
+
+def test_a_mask_is_found_past_an_axis_of_one_time():
+    wet = xarray.DataArray(np.outer(LAT > 0, LON > 140), {"lat": LAT, "lon": LON})
+    for number in range(2):
+        state = xarray.Dataset({"ssh": wet * (number + 1.0), "tmask": wet.astype("i1")})
+        state.expand_dims("time").to_netcdf(f"m{number}.nc")
+    assert drafted(".")["variables"] == {"ssh": {"mask": "tmask"}}
+
+
 def test_the_options_settle_what_a_file_is():
     members()
     table(), table("old.csv")
@@ -135,7 +149,8 @@ def test_the_options_settle_what_a_file_is():
     assert (settings["observations"]["file"], settings["ensemble"]["grid"]) == ("obs.csv", "g.nc")
 
 
-def test_plain_hdf5_on_a_staggered_grid_with_time_levels():
+@pytest.mark.parametrize("ghosts", [0, 2])
+def test_plain_hdf5_on_a_staggered_grid_with_time_levels(ghosts):
     wet = {"T": np.ones((7, 6, 4), bool), "U": np.ones((7, 6, 4), bool)}
     wet["T"][:2, :3], wet["U"][:3, :3] = False, False
     with h5py.File("grid.h5", "w") as file:
@@ -144,13 +159,16 @@ def test_plain_hdf5_on_a_staggered_grid_with_time_levels():
     for number in range(3):
         with h5py.File(f"m{number}.h5", "w") as file:
             noise = np.random.default_rng(number).normal(size=(7, 6, 4, 3))
-            file["core/temp"], file["core/u"] = (noise * wet[at][..., None] for at in "TU")
+            for name, at in (("core/temp", "T"), ("core/u", "U")):
+                file[name] = np.pad(noise * wet[at][..., None], [(ghosts,) * 2] * 2 + [(0, 0)] * 2)
             file["core/tau"] = 1
     table(depth=100, value=0.5)
     settings = drafted(".")
     temp, u = settings["variables"].values()
     assert [(one["lon"], one["mask"]) for one in (temp, u)] == [("xt", "maskT"), ("xu", "maskU")]
-    assert temp["index"] == {"time_level": "core/tau"}
+    assert temp["index"] == {"time_level": "core/tau"} | dict.fromkeys(
+        "xy" if ghosts else "", "2:-2"
+    )
     assert settings["observations"]["columns"] == {"zt": "depth"}
     assert all(map(is_marked, ("index", "lon", "mask", "columns")))
 
