@@ -94,7 +94,7 @@ def solves_with_gain(system: System, steps: int) -> bool:
 
 def _source(system: System, cycling: bool) -> Iterator[Finding]:
     settings, options = system.settings, system.settings.observations
-    if options.file or not settings.model:
+    if options.file:
         keys = ["stride", "stations", "synthetic_cycles"]
         if not cycling or "window" in settings.cycling or system.rules.window:
             keys.insert(0, "every")
@@ -118,7 +118,7 @@ def _source(system: System, cycling: bool) -> Iterator[Finding]:
 
 def _kinds(system: System) -> Iterator[Finding]:
     options = system.settings.observations
-    groups = [] if options.file or not system.settings.model else groups_of(system)
+    groups = [] if options.file else groups_of(system)
     for number, (name, own) in enumerate(options.by_kind.items(), 1):
         table = _key(f"observations.by_kind.{name}")
         if options.file:

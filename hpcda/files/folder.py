@@ -14,7 +14,7 @@ from hpcda.files.journal import Piece
 from hpcda.files.parts import Parts
 from hpcda.files.results import Header, open_raw, resize_results, write_results
 from hpcda.files.sharing import eventually, refresh
-from hpcda.files.transaction import Overlay, amending, creating, log_of, recover
+from hpcda.files.transaction import amending, creating, log_of, recover, until_failure
 from hpcda.files.writing import (
     discard,
     output_folder,
@@ -139,18 +139,12 @@ class RunFolder:
         pieces = itertools.chain(self.parts.pieces(), last)
         if self.results.exists():
             with amending(self.results) as stream:
-                write_results(stream, header, lengths, _until_failure(pieces, stream), append=True)
+                write_results(stream, header, lengths, until_failure(pieces, stream), append=True)
         else:
             with replacing(self.results) as aside, creating(aside) as stream:
-                write_results(stream, header, lengths, _until_failure(pieces, stream))
+                write_results(stream, header, lengths, until_failure(pieces, stream))
         with writing(self.path):
             self.parts.remove()
 
     def write_summary(self, summary: Mapping[str, Any]) -> None:
         write_atomically(self.summary, (json.dumps(summary, indent=2) + "\n").encode())
-
-
-def _until_failure(pieces: Iterable[Piece], stream: Overlay) -> Iterator[Piece]:
-    for piece in pieces:
-        stream.check()
-        yield piece

@@ -7,7 +7,7 @@ are held back, saved in a log, and only then applied. After a kill, the log is a
 import io
 import os
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -77,6 +77,13 @@ class Overlay(io.RawIOBase):
         if hasattr(self, "_file"):
             self._file.close()
         super().close()
+
+
+def until_failure(pieces: Iterable[Any], stream: Overlay) -> Iterator[Any]:
+    """Stops at a failed write, since what follows one is kept in memory."""
+    for piece in pieces:
+        stream.check()
+        yield piece
 
 
 @contextmanager

@@ -23,6 +23,7 @@ from hpcda.operations.offline.updates import Held, Streamed, Update
 from hpcda.parallel.ensemble import Ensemble, digest_of, hash_rows
 from hpcda.parallel.layout import Layout
 from hpcda.parallel.tile import Tile
+from hpcda.process import return_freed_memory
 from hpcda.types import Array
 
 _FIELDS = ("forecast_mean", "forecast_spread", "analysis_mean", "analysis_spread")
@@ -73,6 +74,7 @@ class Analysis:
     def fields(self) -> Iterator[Slab]:
         """Analyse and store each band in turn. The root is given its means and spreads."""
         comm, layout = self.comm, self.layout
+        return_freed_memory()
         root = Layout(comm, np.zeros(len(_FIELDS), np.int32))
         for band in bands(self.system.dynamics.space, layout.size, comm.size):
             with comm.timer("waiting"), comm.together(), comm.timer("io"):

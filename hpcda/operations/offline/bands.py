@@ -1,5 +1,6 @@
 """Bands: the parts of a state that are read, analysed and written one after another."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,8 +19,9 @@ from hpcda.space.tiles import Tiling
 from hpcda.space.variable import Box, slabs
 from hpcda.types import Array, IntArray
 
-#: The most values of a band that a rank holds, over its members; and the most cells in a band.
-HELD, WIDEST = 2**23, 2**21
+HELD = 2**23  # the most values of a band that a rank holds, over all its members
+WIDEST = 2**21  # cells in a band, whose means and spreads the root holds
+_TILE = 2**19  # cells in a tile, each of which may be a site that takes 250 bytes
 
 
 class Member(Protocol):
@@ -99,10 +101,10 @@ class Band:
 
 def bands(space: Space, members: int, ranks: int) -> Iterator[Band]:
     """Bands that cover the state. Each holds at least one whole column."""
-    most = min(HELD // -(-members // ranks), WIDEST)
+    most = _most_cells(members, ranks)
     for surface in space.surfaces:
-        elements = sum(np.prod(v.shape, dtype=int) for v in space.variables if v.surface is surface)
-        for patch in slabs(surface.shape, max(int(most * surface.size // elements), 1)):
+        elements = sum(math.prod(v.shape) for v in space.variables if v.surface is surface)
+        for patch in slabs(surface.shape, max(most * surface.size // elements, 1)):
             tiling = Tiling.of_patch(space, surface, patch, ranks)
             if any(tiling.sizes):
                 yield Band(tiling, surface, patch)
@@ -111,7 +113,11 @@ def bands(space: Space, members: int, ranks: int) -> Iterator[Band]:
 def memory(space: Space, members: int, ranks: int, observations: int) -> float:
     """Roughly the bytes that a rank holds at the peak of a streamed analysis."""
     local = -(-members // ranks)
-    cells = min(HELD // local, WIDEST, space.state_size)
-    whole = max(variable.size for variable in space.variables)  # of the first member, at the start
-    band = 24 * local * cells + 16 * cells + 150 * cells / ranks
-    return max(band, 12 * whole) + space.state_size + (400 + 40 * members) * observations
+    cells = min(_most_cells(members, ranks), space.state_size)
+    band = 24 * local * cells + 16 * cells + 300 * cells / ranks
+    first = 12 * sum(math.prod(one.shape) for one in space.variables)  # while it is described
+    return max(band, first) + (400 + 40 * members) * observations
+
+
+def _most_cells(members: int, ranks: int) -> int:
+    return min(HELD // -(-members // ranks), WIDEST, _TILE * ranks)

@@ -1,7 +1,6 @@
 """`hpcda.analyse`: one analysis of an ensemble that is an xarray Dataset."""
 
 import logging
-import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -9,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hpcda.errors import InputError, suggest
-from hpcda.experiment.sources import observation_paths
 from hpcda.files.in_memory import sort_of
 from hpcda.operations.offline.analysis import Analysis
 from hpcda.operations.offline.assembly import assemble
@@ -56,13 +54,13 @@ def analyse(
     world = connect(comm)
     with guard(world), one_thread():
         with world.together():
-            experiment, given = _experiment(prior, observations, filter, variables)
+            experiment = _experiment(prior, observations, filter, variables)
             space = _space(prior, experiment)
             system, layout = assemble(experiment, space), Layout.even(world, prior.sizes[_MEMBER])
             rows = _rows(prior, space, experiment, layout.ids)
             batch = None
             if world.is_root:
-                batch = select(system, [*given, *observation_paths(system)], None)[0]
+                batch = select(system, None)[0]
         with np.errstate(all="ignore"):  # the analysis looks for non-finite numbers itself
             analysis = Analysis(system, batch, layout, list(map(_Row, rows)), Learnt(world))
             for _ in analysis.fields():
@@ -92,33 +90,23 @@ class _Row:
         self.values[cells.cells] = values
 
 
-def _experiment(
-    prior: Any, observations: Any, filter_: Any, variables: Any
-) -> tuple[Experiment, list[Any]]:
-    """The arguments as settings; and the DataFrames and Datasets among the observations."""
+def _experiment(prior: Any, observations: Any, filter_: Any, variables: Any) -> Experiment:
+    """The arguments as settings."""
     if sort_of(prior) != "Dataset" or not prior.sizes.get(_MEMBER):
         raise InputError(f"the prior must be an xarray Dataset with a dimension '{_MEMBER}'.")
     is_table = isinstance(observations, Mapping) and not sort_of(observations)
     table = dict(observations) if is_table else {"file": observations}
-    sources = table.pop("file", None)
-    sources = list(sources) if isinstance(sources, list | tuple) else [sources]
-    if not (sources and all(sort_of(s) or isinstance(s, str | os.PathLike) for s in sources)):
-        raise InputError(
-            "the observations must be a DataFrame, a Dataset or a path, a list of those, or a dict "
-            "with any of those as its 'file'."
-        )
     if not isinstance(variables, Mapping | None):
         variables = {
             name: {} for name in ([variables] if isinstance(variables, str) else variables)
         }
-    paths = [one for one in sources if not sort_of(one)]
     tables = {
         "ensemble": {"size": prior.sizes[_MEMBER]},
         "variables": {name: own or {} for name, own in (variables or {}).items()},
-        "observations": table | {"file": paths},
+        "observations": table,
         "filter": {"name": "hybrid"} if filter_ is None else filter_,
     }
-    return load(tables), [one for one in sources if sort_of(one)]
+    return load(tables)
 
 
 def _space(prior: Any, experiment: Experiment) -> Space:

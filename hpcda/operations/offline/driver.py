@@ -10,27 +10,25 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
-from hpcda.errors import InputError
 from hpcda.experiment import kind_names, memory
 from hpcda.experiment.assembly import System
 from hpcda.experiment.recorder import Recorder
 from hpcda.experiment.session import COSTS, resources
-from hpcda.experiment.sources import Batch, observation_paths
+from hpcda.experiment.sources import Batch
 from hpcda.files.fields import Slab
 from hpcda.files.journal import Piece
 from hpcda.files.readers.reading import Reading
 from hpcda.files.restarts import FileSpace, Member, open_member, space_of_files
 from hpcda.files.results import Header, write_results
-from hpcda.files.transaction import creating
+from hpcda.files.transaction import creating, until_failure
 from hpcda.files.writing import sync, writing
 from hpcda.observations.records import KIND_NAME
 from hpcda.operations.offline import bands, inputs, predictions
 from hpcda.operations.offline.analysis import Analysis
 from hpcda.operations.offline.assembly import assemble
-from hpcda.operations.offline.learnt import LEARNT, Learnt, open_previous
+from hpcda.operations.offline.learnt import LEARNT, Learnt, created, open_previous
 from hpcda.operations.offline.output import MEMBERS, RESULTS, OutputFolder
 from hpcda.operations.offline.selection import select
 from hpcda.parallel.communicator import Communicator, connect
@@ -59,9 +57,7 @@ class Job:
 
     def observations(self, time: str | None) -> tuple[Batch, Reading]:
         """Read the observations of this time, or else all."""
-        if not self.system.settings.observations.file:
-            raise InputError(f"{self.system.experiment.name}: observations.file is missing.")
-        return select(self.system, observation_paths(self.system), time)
+        return select(self.system, time)
 
     def rehearse(self, batch: Batch) -> None:
         """Try each `observe` on the first member, so that a fault shows before any is copied."""
@@ -171,9 +167,7 @@ def _write(
             members = [_copied(job, *pair, stage, stack) for pair in copies.items()]
             if comm.is_root:
                 before = previous and stack.enter_context(open_previous(previous, job.space))
-                stack.enter_context(writing(stage / LEARNT))
-                after = h5py.File(stack.enter_context(creating(stage / LEARNT)), "w")
-                stack.enter_context(after)
+                after = stack.enter_context(created(stage / LEARNT))
         with np.errstate(all="ignore"):  # the analysis looks for non-finite numbers itself
             analysis = Analysis(system, batch, layout, members, Learnt(comm, before, after))
             recorder = _with_results(analysis, batch, stage / RESULTS)
@@ -234,5 +228,5 @@ def _with_results(analysis: Analysis, batch: Batch | None, path: Path) -> Record
     header = Header(dynamics.space, dynamics.clock, "1", size, (), system.resolved, kinds)
     lengths = {"time": 1, "observation": len(batch.records) * kept}
     with writing(path), creating(path) as stream:
-        write_results(stream, header, lengths, pieces())
+        write_results(stream, header, lengths, until_failure(pieces(), stream))
     return recorder

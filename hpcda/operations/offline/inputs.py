@@ -20,11 +20,11 @@ def members_of(experiment: Experiment) -> list[Path]:
     """The files of `ensemble.files`, in order. Raises `InputError` if one is missing."""
     options, folder = experiment.settings.ensemble, experiment.folder
     with blaming(experiment.name):
-        if options.files is None:
+        if not patterns_of(experiment):
             raise InputError(
                 'ensemble.files is missing. Name one file for each member, like "mem*/restart.nc".'
             )
-        paths = member_paths(options.files, folder)
+        paths = member_paths(patterns_of(experiment), folder)
         counted = "size" in respell(experiment.tables["ensemble"], ["size"])
         if counted and options.size == len(paths):
             return paths
@@ -46,7 +46,8 @@ def members_of(experiment: Experiment) -> list[Path]:
 def patterns_of(experiment: Experiment) -> list[str]:
     """The entries of `ensemble.files`."""
     files = experiment.settings.ensemble.files or []
-    return list(map(os.path.expanduser, [files] if isinstance(files, str) else files))
+    entries = files if isinstance(files, list) else [files]
+    return [os.path.expanduser(one) for one in entries if isinstance(one, str)]  # noqa: PTH111
 
 
 def below_shared_folder(paths: Sequence[Path]) -> list[Path]:

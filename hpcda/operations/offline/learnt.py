@@ -1,13 +1,15 @@
 """What a filter has learnt, such as its inflation, on the way from one analysis to the next."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 import h5py
 import numpy as np
 
 from hpcda.errors import InputError
-from hpcda.files.writing import FORMAT_VERSION
+from hpcda.files.transaction import creating
+from hpcda.files.writing import FORMAT_VERSION, writing
 from hpcda.parallel.communicator import Communicator
 from hpcda.parallel.layout import Layout
 from hpcda.parallel.redistribution import from_tile, to_tile
@@ -35,6 +37,13 @@ def open_previous(folder: Path, space: Space) -> h5py.File:
         cause = "is of other variables or cells" if digest != space.digest else "is too new"
         raise InputError(f"--previous: the analysis in {folder} {cause}. Leave --previous out.")
     return file
+
+
+@contextmanager
+def created(path: Path) -> Iterator[h5py.File]:
+    """A new file for `Learnt` to write."""
+    with writing(path), creating(path) as stream, h5py.File(stream, "w") as file:
+        yield file
 
 
 class Learnt:

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Sequence
+import re
 from dataclasses import replace
 from datetime import datetime
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 
 from hpcda.errors import InputError
 from hpcda.experiment.assembly import System
-from hpcda.experiment.sources import Batch, batch_of, require_usable
+from hpcda.experiment.sources import Batch, batch_of, observation_paths, require_usable
 from hpcda.files.readers import calendars
 from hpcda.files.readers.dates import naive_utc
 from hpcda.files.readers.options import canonical
@@ -23,33 +23,38 @@ from hpcda.settings.durations import seconds_in
 from hpcda.settings.loading import blaming
 from hpcda.types import Array
 
+_COMPACT = re.compile(r"(19|20|21)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d\d){0,3}")
 _MINUTE = 60.0  # the step of a clock that has no other: rows within half of it count
 _SAME = 1e-6  # of a time that is a plain number: single precision is off by less
 
 
-def select(system: System, sources: Sequence[Any], time: str | None) -> tuple[Batch, Reading]:
-    """Read `sources`, which are paths, DataFrames or Datasets, and keep the rows of `time`.
+def select(system: System, time: str | None) -> tuple[Batch, Reading]:
+    """Read `observations.file`, and keep the rows of `time`, or else all.
 
     It sets the system's clock to that time, and adds to its warnings.
     """
     dynamics, options = system.dynamics, system.settings.observations
+    if not (sources := observation_paths(system)):
+        raise InputError(f"{system.experiment.name}: observations.file is missing.")
     clock = dynamics.clock if time is None else _clock(system, time)
     size, timeless = system.settings.ensemble.size, time is None
     reading = read_files(sources, options, dynamics.grid, clock, members=size, timeless=timeless)
     label = str(reading.files[0].path) if len(reading.files) == 1 else "observations.file"
     system.warnings.extend(reading.warnings)
+    step = 0
     if time is not None:
         reading = _at(system, reading, time, label)
+        dynamics.clock, step = _stopped_at(reading.clock, time)
     elif system.resolved["filter"].get("window"):
         system.warnings.append("filter.window has no effect without --time: every row counts.")
     require_usable(reading.records, label, 0, reading.warnings)
-    records = replace(reading.records, step=np.zeros(len(reading.records), np.int64))
+    records = replace(reading.records, step=np.full(len(reading.records), step))
     if READY_MADE in records.details and not system.filter.takes_known_predictions:
         raise InputError(
             f"{label} has ready-made H(x), which filter '{system.resolved['filter']['name']}' "
             "cannot take. Use 'letkf' or 'hybrid', or set observations.ready_made = false."
         )
-    batch = batch_of(system, 0, records, origins=reading.origins)
+    batch = batch_of(system, step, records, origins=reading.origins)
     used = batch.observations[records.fate[records.fate <= Fate.EVALUATED] == Fate.USED]
     if len(used):
         with blaming(system.experiment.name):
@@ -61,10 +66,9 @@ def _clock(system: System, time: str) -> Clock:
     """The clock on which the files are read. Plain numbers in them count from `start_time`."""
     options, start = system.settings.observations, system.settings.start_time
     calendar = canonical(options.calendar or Clock.calendar)
-    if not isinstance(start, datetime) and _number(time) is not None:
-        step = options.seconds_per_step
-        return Clock(0.0, step or 1.0, step, calendar)
-    start = naive_utc(start) if isinstance(start, datetime) else _date(time, calendar)
+    if not isinstance(start, datetime) and (number := _number(time)) is not None:
+        return Clock(number, options.seconds_per_step or 1.0, options.seconds_per_step, calendar)
+    start = naive_utc(start) if isinstance(start, datetime) else _date(time, calendar)[0]
     return Clock(start, 1.0, options.seconds_per_step or _MINUTE, calendar)
 
 
@@ -75,11 +79,9 @@ def _at(system: System, reading: Reading, time: str, label: str) -> Reading:
         assert clock.seconds_per_step
         elapsed = ticks_of(time, clock.calendar, "--time") - calendars.start_ticks(clock)
         now, slack = elapsed / 1e6 / clock.seconds_per_step, 0.5
-        system.dynamics.clock = replace(clock, start=_date(time, clock.calendar))
     else:
-        now = float(time) / clock.dt
-        slack = 0.5 if clock.seconds_per_step else min(_SAME * max(abs(now), 1), 0.5)
-        system.dynamics.clock = replace(clock, start=float(time))
+        now, slack = 0.0, min(_SAME * max(abs(clock.start), 1), 0.5)
+        slack = 0.5 if clock.seconds_per_step else slack
     length = _window(system.resolved["filter"].get("window"), clock)
     chosen = (steps >= (now - length + slack if length else now - slack)) & (steps < now + slack)
     if len(steps) and not chosen.any():
@@ -110,19 +112,23 @@ def _span(steps: Array, clock: Clock) -> str:
 
 
 def _number(time: str) -> float | None:
-    """A time that is a plain number. Ten digits or more, as in 2024013106, are a date."""
+    """A time that is a plain number, and no compact date such as 2024013106."""
     with contextlib.suppress(ValueError):
-        if math.isfinite(number := float(time)) and abs(number) < 1e9:
+        if math.isfinite(number := float(time)) and not _COMPACT.fullmatch(time.strip()):
             return number
     return None
 
 
-def _date(time: str, calendar: str) -> datetime:
+def _stopped_at(clock: Clock, time: str) -> tuple[Clock, int]:
+    """A clock and a step of it that give this time in the results."""
+    if not isinstance(clock.start, datetime):
+        return clock, 0
+    start, days = _date(time, clock.calendar)
+    return replace(clock, start=start, seconds_per_step=86400.0), days
+
+
+def _date(time: str, calendar: str) -> tuple[datetime, int]:
+    """A date of the usual calendar, and the days from it to `time`, which may be 30 February."""
     date = calendars.date_at(ticks_of(time, calendar, "--time"), calendar)
-    try:
-        return datetime.fromisoformat(date.isoformat())
-    except ValueError:
-        raise InputError(
-            f"--time {time} is a date that the usual calendar lacks. Give this analysis a file of "
-            "its own observations, and leave --time out."
-        ) from None
+    days = max(date.day - 28, 0) if date.month == 2 else 0
+    return datetime.fromisoformat(date.replace(day=date.day - days).isoformat()), days

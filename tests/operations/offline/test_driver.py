@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from datetime import datetime
 from pathlib import Path
 
 import netCDF4
@@ -191,8 +192,9 @@ DATES = ["2024-01-31 00:00", "2024-01-31 03:00", "2024-01-31 06:00", "2024-01-31
     [
         (DATES, None, {}, [0, 1, 2, 3]),
         (DATES, "2024-01-31T07:00+01:00", {}, [2]),
-        (DATES, "2024-01-31T06:00", {"filter.window": "6h"}, [1, 2]),
+        (DATES, "2024013106", {"filter.window": "6h"}, [1, 2]),
         (DATES, "2024-01-31T06:00", {"observations.seconds_per_step": 3600}, [2, 3]),
+        ([0, 6e3, 21600, 3e4], "2024-01-31T06:00", {"start_time": datetime(2024, 1, 31)}, [2]),
         ([0, 0.1, 0.2, 0.3], "0.1", {}, [1]),
         ([0, 0.1, 0.2, 0.3], "0.3", {"filter.window": 0.2}, [2, 3]),
     ],
@@ -205,6 +207,16 @@ def test_time_picks_the_rows(times, time, overrides, rows):
         assert results["observation_value"][:].tolist() == rows
         if time and times is DATES:
             assert results["time"].units == "seconds since 2024-01-31 06:00:00"
+
+
+@slow
+def test_a_time_in_a_models_calendar():
+    pd.read_csv("obs.csv").assign(time=["2024-02-29", "2024-02-30"]).to_csv("obs.csv", index=False)
+    summary = analyse(overrides={"observations.calendar": "360_day"}, time="2024-02-30")
+    assert summary["observations_used"] == 1
+    with netCDF4.Dataset("out/results.nc") as results:
+        time = results["time"]
+        assert str(netCDF4.num2date(time[0], time.units, time.calendar)) == "2024-02-30 00:00:00"
 
 
 def test_a_time_with_no_observation_is_refused_with_the_times_that_there_are():
