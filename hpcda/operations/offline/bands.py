@@ -19,7 +19,8 @@ from hpcda.space.tiles import Tiling
 from hpcda.space.variable import Box, slabs
 from hpcda.types import Array, IntArray
 
-HELD = 2**23  # the most values of a band that a rank holds, over all its members
+_HELD = 2**22  # values of a band on a rank, over all its members; up to 4 times that for many
+_WORTH_READING = 2**18  # cells of one member: with fewer, the calls cost more than the bytes
 WIDEST = 2**21  # cells in a band, whose means and spreads the root holds
 _TILE = 2**19  # cells in a tile, each of which may be a site that takes 250 bytes
 
@@ -120,4 +121,6 @@ def memory(space: Space, members: int, ranks: int, observations: int) -> float:
 
 
 def _most_cells(members: int, ranks: int) -> int:
-    return min(HELD // -(-members // ranks), WIDEST, _TILE * ranks)
+    local = -(-members // ranks)
+    held = min(max(_HELD, local * _WORTH_READING), 4 * _HELD)
+    return min(held // local, WIDEST, _TILE * ranks)
