@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpcda.errors import InputError, suggest
-from hpcda.files.in_memory import InMemory, Source
+from hpcda.files.in_memory import InMemory, Source, on_disk
 from hpcda.files.patterns import member_sources
 from hpcda.settings.tables import Settings
 from hpcda.space.absence import holds_value
@@ -96,11 +96,10 @@ class Stored:
             with self._restart(path, space) if isinstance(space, FileSpace) else self._open(path):
                 pass
 
-    def _restart(self, path: Path | InMemory, space: FileSpace) -> AbstractContextManager["Member"]:
+    def _restart(self, path: Source, space: FileSpace) -> AbstractContextManager["Member"]:
         from hpcda.files.restarts import open_member
 
-        assert isinstance(path, Path)  # a model with restart files refuses any other start
-        return open_member(path, space)
+        return open_member(on_disk(path), space)
 
     @contextmanager
     def _open(self, path: Source) -> Iterator[list["States"]]:

@@ -4,6 +4,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from hpcda.errors import InputError
+
 _MOST_NAMES = 20  # in a summary
 
 
@@ -38,6 +40,13 @@ Source = Path | InMemory
 def path_of(source: Source) -> Path:
     """For what takes a file's path only to put it in messages."""
     return Path(source.name) if isinstance(source, InMemory) else source
+
+
+def on_disk(source: Source) -> Path:
+    """The path of a member's file that is to be copied, which nothing in memory can replace."""
+    if isinstance(source, InMemory):
+        raise InputError(f"{source} must be a file here, since the members' files are copied.")
+    return source
 
 
 def sort_of(value: Any) -> str:

@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 from hpcda.errors import InputError
-from hpcda.files.in_memory import InMemory, Source
+from hpcda.files.in_memory import InMemory, Source, on_disk
 
 #: A setting that names files: a name, a pattern, data in memory, or a list of these.
 Named = str | InMemory | list[str | InMemory]
@@ -55,11 +55,7 @@ def member_sources(named: Named, folder: Path) -> list[Source]:
 
 def member_paths(named: Named, folder: Path) -> list[Path]:
     """`member_sources`, for work that copies the members' files."""
-    sources = member_sources(named, folder)
-    for one in sources:
-        if isinstance(one, InMemory):
-            raise InputError(f"{one} must be a file here, since the members' files are copied.")
-    return [one for one in sources if isinstance(one, Path)]
+    return list(map(on_disk, member_sources(named, folder)))
 
 
 def natural(name: str) -> tuple[list[str | int], str]:

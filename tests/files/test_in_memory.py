@@ -10,6 +10,8 @@ import xarray as xr
 
 import hpcda
 from hpcda.errors import InputError
+from hpcda.operations.offline.inputs import members_of
+from hpcda.settings.loading import load
 
 RANDOM = np.random.default_rng(3)
 TABLE = pd.DataFrame({"time": [1, 1, 2, 3], "x": [0, 2.5, 1, 3], "value": [0.5, -1, np.nan, 2]})
@@ -78,11 +80,13 @@ def test_a_run_records_what_it_was_given_and_resumes(from_files, tmp_path):
     assert recorded["ensemble"]["start"] == "<Dataset of member 6, x 4: state>"
 
 
+@pytest.mark.slow
 def test_cycling_takes_a_frame_that_grows(from_files, tmp_path):
     hpcda.cycle(experiment(TABLE[:2]), tmp_path, until=1)
     np.testing.assert_array_equal(means(hpcda.cycle(experiment(), tmp_path, until=3)), from_files)
 
 
+@pytest.mark.slow
 def test_a_sweep_may_vary_the_frame():
     frames = [TABLE, TABLE[:2]]
     rows = hpcda.sweep(experiment(), {"observations.file": frames})
@@ -90,6 +94,7 @@ def test_a_sweep_may_vary_the_frame():
     assert [row["spread"] for row in rows] == alone
 
 
+@pytest.mark.slow
 def test_feasibility_takes_a_dataset(tmp_path):
     members = xr.Dataset({"state": (("member", "x"), RANDOM.standard_normal((30, 4)))})
     members.to_netcdf(path := tmp_path / "a.nc")
@@ -111,6 +116,11 @@ def test_feasibility_takes_a_dataset(tmp_path):
 def test_messages_say_which_one_is_wrong(given, words):
     with pytest.raises(InputError, match=words):
         hpcda.run(experiment(**given))
+
+
+def test_members_that_are_copied_must_be_files():
+    with pytest.raises(InputError, match=r"Dataset 1 in ensemble\.files must be a file here"):
+        members_of(load(experiment(files=[MEMBERS])))
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from hpcda.errors import InputError
-from hpcda.files.patterns import member_paths
+from hpcda.files.patterns import entries, member_paths
 from hpcda.settings.loading import blaming
 from hpcda.settings.tables import Experiment
 from hpcda.settings.validation import respell
@@ -20,11 +20,11 @@ def members_of(experiment: Experiment) -> list[Path]:
     """The files of `ensemble.files`, in order. Raises `InputError` if one is missing."""
     options, folder = experiment.settings.ensemble, experiment.folder
     with blaming(experiment.name):
-        if not patterns_of(experiment):
+        if not options.files:
             raise InputError(
                 'ensemble.files is missing. Name one file for each member, like "mem*/restart.nc".'
             )
-        paths = member_paths(patterns_of(experiment), folder)
+        paths = member_paths(options.files, folder)
         counted = "size" in respell(experiment.tables["ensemble"], ["size"])
         if counted and options.size == len(paths):
             return paths
@@ -45,9 +45,7 @@ def members_of(experiment: Experiment) -> list[Path]:
 
 def patterns_of(experiment: Experiment) -> list[str]:
     """The entries of `ensemble.files`."""
-    files = experiment.settings.ensemble.files or []
-    entries = files if isinstance(files, list) else [files]
-    return [os.path.expanduser(one) for one in entries if isinstance(one, str)]  # noqa: PTH111
+    return list(map(str, entries(experiment.settings.ensemble.files or [])))
 
 
 def below_shared_folder(paths: Sequence[Path]) -> list[Path]:
