@@ -37,6 +37,11 @@ def radial(at, rows):
     return np.where(rows["radar"] == "east", 1, 2) * np.hypot(at("u"), at("v") * np.sin(angle))
 
 
+def finicky(at, rows):
+    """Like much of SciPy, it raises on NaN."""
+    return np.asarray_chkfinite(at("state")) ** 3
+
+
 def ocean_twin(name, **options):
     """Four cycles with every rule that the filter takes."""
     by_kind = {

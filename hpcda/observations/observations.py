@@ -1,8 +1,12 @@
 """The observations of one analysis."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
+import numpy as np
+
+from hpcda.errors import InputError
 from hpcda.observations.errors import Errors
 from hpcda.observations.network import Network
 from hpcda.observations.operators import Operator, identity
@@ -61,12 +65,25 @@ class Observations:
         return self.predictor.predict(self.network, lambda network: network.sample(states), ids)
 
     def sample_tile(self, tile: Tile, members: slice = slice(None)) -> Array:
-        """Collective: z of all members, or of some, `(N, m)`. Do not write to it."""
+        """Collective: z of all members, or of some, `(N, m)`. Do not write to it.
+
+        If `observe` raises while some members are not finite, as may be within a window, their z
+        is NaN. They are replaced at the window's end.
+        """
         if self.predictor is None:
             return self.network.sample_tile(tile, members)
-        return self.predictor.predict(
-            self.network, lambda network: network.sample_tile(tile, members), members, tile.comm
-        )
+        predict = partial(self.predictor.predict, self.network, members=members, comm=tile.comm)
+        try:
+            return predict(lambda network: network.sample_tile(tile, members))
+        except InputError:  # it is raised on all ranks
+            broken = np.array([not np.isfinite(one).all() for one in tile.values])
+            failed = tile.comm.sum(broken.astype(np.int64)) > 0
+            if failed.all() or not failed.any():
+                raise
+        stand_ins = np.where(failed, np.argmin(failed), np.arange(tile.size))[members]
+        values = predict(lambda network: network.sample_tile(tile)[stand_ins])
+        values[failed[members]] = np.nan
+        return values
 
     def predict(self, states: Array) -> Array:
         """H(x): `(k, *shape)` -> `(k, m)`. It may be a view of `states`: do not write to it."""

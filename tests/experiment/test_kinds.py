@@ -335,3 +335,21 @@ def test_correlated_errors_take_a_length_with_a_unit():
     assert errors("30000 km") < 0.08 < errors("500 km")
     with pytest.raises(hpcda.InputError, match=r"observations\.length"):
         errors("5 kg")
+
+
+@pytest.mark.slow
+def test_feasibility_of_a_stored_ensemble_takes_each_kinds_error_and_observe(tmp_path):
+    """H(x) ÷ error is the same by kinds as for a model whose state is that ratio itself."""
+    members = np.random.default_rng(2).standard_normal((30, 12))
+    rows = pd.DataFrame({"time": 1, "x": range(12), "value": 0.0})
+    by_kind = {"a": {"error_std": 2}, "b": {"error_std": 4, "observe": kinds.finicky}}
+
+    def report(states, rows, **table):
+        np.save(tmp_path / "members.npy", states)
+        settings = {"model": {"name": kinds.Drift}, "observations": {"file": rows, **table}}
+        return hpcda.feasibility(settings, ensemble=tmp_path / "members.npy")["standard"]["tau2"]
+
+    found = report(members, rows.assign(kind=["a"] * 6 + ["b"] * 6), by_kind=by_kind)
+    scaled = np.hstack([members[:, :6] / 2, members[:, 6:] ** 3 / 4])
+    assert found == pytest.approx(report(scaled, rows, error_std=1), rel=1e-9)
+    assert found != pytest.approx(report(members, rows, error_std=1), rel=0.1)

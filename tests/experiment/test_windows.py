@@ -128,6 +128,21 @@ def test_a_member_that_fails_within_a_window_has_its_donors_past(raises, tmp_pat
 
 
 @pytest.mark.slow
+def test_an_observe_that_raises_on_a_failed_member_does_not_stop_the_window(tmp_path):
+    def run(observe):
+        settings = diverging(tmp_path, "etkf", False)
+        settings["observations"]["by_kind"] = {"state": {"observe": observe}}
+        return hpcda.run(settings, overrides={"filter.window": "6 steps"})
+
+    result, expected = run(kinds.finicky), run(lambda at, rows: at("state") ** 3)
+    assert result.to_xarray().members_replaced.values.tolist() == [1]
+    assert result.summary["observations_used"] == 8
+    assert result.summary["ensemble_digest"] == expected.summary["ensemble_digest"]
+    with pytest.raises(hpcda.InputError, match="observe failed: KeyError"):
+        run(lambda at, rows: at("state") + (rows["gain"] if (rows.time == 3).any() else 0))
+
+
+@pytest.mark.slow
 def test_weights_over_a_window_are_the_product_of_each_steps():
     settings = ring("sis") | {"output": {"ensemble": True}}
     each = hpcda.run(settings).to_xarray()

@@ -49,9 +49,10 @@ def test_ready_made_values_in_some_rows(world, groups, shared_path):
 
 
 @pytest.mark.slow
-def test_a_member_that_fails_within_a_window(world, groups, shared_path):
+@pytest.mark.parametrize("by_kind", [{}, {"state": {"observe": kinds.finicky}}])
+def test_a_member_that_fails_within_a_window(by_kind, world, groups, shared_path):
     experiment = world.bcast(diverging(shared_path, "letkf", True) if world.rank == 0 else None)
-    experiment["filter"]["window"] = "4 steps"
+    experiment["filter"]["window"], experiment["observations"]["by_kind"] = "4 steps", by_kind
     assert_alike(experiment, world, groups, shared_path)
 
 
