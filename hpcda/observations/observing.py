@@ -118,7 +118,8 @@ def _called(
     except HpcdaError:
         raise
     except Exception as error:
-        raise InputError(f"{key} failed: {locate(error)}") from None
+        advice = f". Its rows have: {', '.join(columns)}." if isinstance(error, KeyError) else ""
+        raise InputError(f"{key} failed: {locate(error)}{advice}") from None
     if values.shape != shape:
         raise InputError(
             f"{key} gave the shape {values.shape} for {members} members and {len(network)} rows. "
