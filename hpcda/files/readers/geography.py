@@ -133,10 +133,11 @@ def _levels(table: Table, variable: Variable, rows: IntArray, grid: Outline) -> 
         return _own_levels(table, variable, rows, grid)
     given = _roles(table, variable, grid)
     if not given and len(vertical.values) > 1:
+        advice = " If the levels follow the terrain, a depth or a pressure needs an `observe`."
         raise InputError(
             f"{table.path}: '{variable.name}' has levels, and nothing is named '{vertical.name}'. "
             "Add that column, or name it under [observations]: columns = "
-            f'{{ {vertical.name} = "..." }}.'
+            f'{{ {vertical.name} = "..." }}.{advice * (kind_of_levels(variable) == "level")}'
         )
     level = np.full(len(rows), np.nan)
     for role in given:

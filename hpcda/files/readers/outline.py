@@ -9,6 +9,9 @@ from hpcda.numerics.grid import Grid
 from hpcda.space.state import Space
 from hpcda.space.variable import Variable
 
+#: NEMO gives these no attributes. They are depths, unless they only count levels.
+_NEMO_DEPTHS = ("nav_lev", "gdept_1d", "gdepw_1d")
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Outline(Grid):
@@ -47,6 +50,8 @@ def kind_of_levels(variable: Variable) -> str:
     attributes = stated.attributes if stated else {}
     standard = str(attributes.get("standard_name", ""))
     meaning = vertical_meaning(standard if meaning_of(standard) else vertical.name, vertical.units)
+    if vertical.name in _NEMO_DEPTHS and (np.diff(vertical.values) != 1).any():
+        return "depth"
     positive = str(attributes.get("positive", "")).lower()
     if meaning == "length" and (positive == "down" or "depth" in vertical.name.lower()):
         return "depth"

@@ -7,20 +7,37 @@ from hpcda.files.restarts.picking import Pick, is_made_up
 from hpcda.space import roles
 
 _DIRECTIONS = {"lon": "east", "x": "east", "lat": "north", "y": "north", "level": "up"}
+#: The name of a mask's vertical axis, where its variable has none.
+LEVELS = "the mask's levels"
 
 
-def alignments(array: Stored, along: Pick, role: str, by_length: bool) -> list[Pick]:
+def alignments_of_columns(mask: Stored, along: Pick) -> list[Pick]:
+    """Every way in which a mask with a named vertical axis may lie along a variable with none."""
+    vertical = [axis for axis, dim in enumerate(mask.dimensions) if _direction(dim) == "up"]
+    if len(vertical) != 1 or "up" in map(_direction, along.sizes):
+        return []
+    return alignments(mask, along, "mask", True, levels=vertical[0])
+
+
+def alignments(
+    array: Stored, along: Pick, role: str, by_length: bool, levels: int | None = None
+) -> list[Pick]:
     """Every way in which `array` may lie along a variable, cut as that variable is.
 
     Unless `by_length`, an axis that both name must have the same name in both. `role` is what the
     array gives, such as "lon" or "mask". It decides between axes of equal length by their names.
+    Its axis `levels`, if given, is none of the variable's, and is taken whole.
     """
     whole = dict(zip(along.dims, along.array.shape, strict=True))
     cuts = dict(zip(along.dims, along.cuts, strict=True))
     stored = dict(zip(along.array.dimensions, along.dims, strict=True))
     choices: list[list[str | None]] = []
     settled = []
-    for given, size in zip(array.dimensions, array.shape, strict=True):
+    for axis, (given, size) in enumerate(zip(array.dimensions, array.shape, strict=True)):
+        if axis == levels:
+            choices.append([LEVELS])
+            settled.append(True)
+            continue
         # An array in another file may come without the ghost cells.
         fitting = [dim for dim in whole if size in (whole[dim], along.sizes.get(dim))]
         name = given or (array.leaf if len(array.shape) == 1 else "")
@@ -39,7 +56,7 @@ def alignments(array: Stored, along: Pick, role: str, by_length: bool) -> list[P
         if len(set(used)) == len(used):
             found.append(dims)
     # Only where lengths leave a choice do `index`, the order of the axes and their names decide.
-    found = [dims for dims in found if set(dims) <= {None, *along.sizes}] or found
+    found = [dims for dims in found if set(dims) <= {None, LEVELS, *along.sizes}] or found
     found = [dims for dims in found if _in_order(dims, settled, along.dims)] or found
     if len(found) > 1 and role in _DIRECTIONS:
         wanted = _DIRECTIONS[role]
@@ -49,7 +66,7 @@ def alignments(array: Stored, along: Pick, role: str, by_length: bool) -> list[P
             array,
             tuple(dim or "" for dim in dims),
             tuple(
-                0 if not dim else cuts[dim] if size == whole[dim] else range(size)
+                0 if not dim else cuts[dim] if size == whole.get(dim) else range(size)
                 for dim, size in zip(dims, array.shape, strict=True)
             ),
         )

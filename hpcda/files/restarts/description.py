@@ -13,7 +13,7 @@ import numpy as np
 from hpcda.errors import InputError, suggest
 from hpcda.files.readers.datasets import Dataset, damage_reported, is_dataset, open_dataset
 from hpcda.files.readers.datasets import Variable as Stored
-from hpcda.files.restarts.aligning import alignments
+from hpcda.files.restarts.aligning import LEVELS, alignments, alignments_of_columns
 from hpcda.files.restarts.coding import Coding
 from hpcda.files.restarts.picking import Pick, find, is_made_up, pick
 from hpcda.files.restarts.storage import Storage, refuse_links
@@ -171,6 +171,8 @@ class Description:
         if not array.numeric:
             raise InputError(f"{array.path}: {setting} holds {array.dtype}, not numbers.")
         ways = alignments(array, part, key, by_length=True)
+        if key == "mask" and not ways:
+            ways = alignments_of_columns(array, part)
         if len(ways) != 1:
             trouble = "it does not lie along"
             if ways:
@@ -221,12 +223,15 @@ class Description:
 
     def _add_landmark(self, part: Pick, dims: Mapping[str, str], is_mask: bool) -> str:
         """Put a coordinate or a mask into the template, and return its name there."""
-        array, along = part.array, tuple(dims[dim] for dim in part.sizes)
+        array, along = part.array, tuple(dims[dim] for dim in part.sizes if dim != LEVELS)
         leaf = dims.get(array.leaf, array.leaf) if [*part.sizes] == [array.leaf] else array.leaf
         name = claim(self._origins, leaf, (array.path, array.name, along, part.cuts, is_mask))
         if name not in self._arrays:
             values = array.read(part.key())
-            self._arrays[name] = (along, as_mask(values) if is_mask else values, _attributes(array))
+            if is_mask:
+                levels = tuple(axis for axis, dim in enumerate(part.sizes) if dim == LEVELS)
+                values = as_mask(values).any(axis=levels)
+            self._arrays[name] = (along, values, _attributes(array))
         if array.path == self._path:
             self._landmarks[array.name] = is_mask
         return name
