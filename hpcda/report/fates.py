@@ -83,10 +83,13 @@ def _picture(run: Run, field: int | None) -> Picture:
     drawing.legend(figure, panel)
     caption = "Observations from all levels" if chart.level else "The observations"
     caption += "." if run.cycles == 1 else f" at {run.moment(cycle)}."
+    caption += " A profile's marks lie on top of each other." * bool(chart.level)
     caption += " Grey is where the state has no cell" + f" at {chart.level}" * bool(chart.level)
-    caption += "." + f" Of a common fate, as few as one in {max(steps)} are drawn." * (
-        max(steps) > 1
-    )
+    caption += "."
+    if np.any(shown & (fate == Fate.OFF_GRID)):
+        caption += " Off the grid means that no cell is near enough to interpolate from"
+        caption += ", as on land or beyond a column's last level." if chart.level else "."
+    caption += f" Of a common fate, as few as one in {max(steps)} are drawn." * (max(steps) > 1)
     caption += f" {np.sum(~shown):,} more have no place on this map." * (not shown.all())
     title = "Observing network" + ("" if field is None else f": {run.fields[field]}")
     return Picture(title, caption, figure)

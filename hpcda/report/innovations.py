@@ -139,6 +139,8 @@ class Innovations:
             _draw(panel, kind, 110 // columns - 2)
         for unused in axes[len(shown) :]:
             unused.set_visible(False)
+        for panel in axes[::columns]:
+            panel.set_ylabel("observations")
         drawing.legend(figure, *axes)
         yield Picture("Innovations by kind", caption, figure)
 

@@ -188,8 +188,8 @@ def _score_rows(runs: list[Run]) -> list[tuple[str, list[str]]]:
 
 def _variable_rows(runs: list[Run]) -> list[list[str]]:
     """A header, and a row of scores for each variable of each run. Empty if none has names."""
-    rows = []
-    known = ("spread",) if all(run.offline for run in runs) else BY_VARIABLE
+    rows, offline = [], all(run.offline for run in runs)
+    known = ("spread",) if offline else BY_VARIABLE
     for run in runs:
         for name, found in run.summary.get("variables", {}).items() if run.cycles else ():
             units = run.units_of(run.fields.index(name)) if name in run.fields else ""
@@ -197,7 +197,8 @@ def _variable_rows(runs: list[Run]) -> list[list[str]]:
             numbers = [_number(score, found.get(score)) for score in known]
             rows.append([label, *[run.name] * (len(runs) > 1), *numbers])
     order = list(dict.fromkeys(row[0] for row in rows))
-    head = ["Variable", *["Run"] * (len(runs) > 1), *(_SCORES[score] for score in known)]
+    titles = ["Analysis spread"] if offline else [_SCORES[score] for score in known]
+    head = ["Variable", *["Run"] * (len(runs) > 1), *titles]
     return [head, *sorted(rows, key=lambda row: order.index(row[0]))] if rows else []
 
 

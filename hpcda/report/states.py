@@ -119,7 +119,7 @@ def _four(
             mean - reference,
             {"cmap": "PuOr_r" if twin else "RdBu_r", "vmin": -reach, "vmax": reach},
         ),
-        ("Spread", spread, {"cmap": "YlGnBu", "vmin": 0, "vmax": _limits(spread)[1]}),
+        ("Analysis spread", spread, {"cmap": "YlGnBu", "vmin": 0, "vmax": _limits(spread)[1]}),
     ]
 
 
@@ -145,16 +145,10 @@ def _edges(centres: Array) -> Array:
 
 
 def colour_bar(figure: Any, image: Any, panel: Axes, units: str, below: bool) -> None:
-    bar = figure.colorbar(
-        image,
-        ax=panel,
-        location="bottom" if below else "right",
-        pad=0.02,
-        aspect=22 if below else 16,
-        shrink=0.9,
-        ticks=ticker.MaxNLocator(4),
-        label=units,
-    )
+    place = {"ax": panel, "location": "bottom", "pad": 0.02, "aspect": 22, "shrink": 0.9}
+    if not below:  # an inset is as tall as the map, whatever room is left round it
+        place = {"cax": panel.inset_axes((1.025, 0, 0.035, 1))}
+    bar = figure.colorbar(image, ticks=ticker.MaxNLocator(4), label=units, **place)
     bar.ax.spines[:].set_visible(False)
 
 
