@@ -63,7 +63,8 @@ def execute(arguments: argparse.Namespace) -> int:
     if isinstance(source, Windows):
         print(f"  cycling       {source.describe()}")
     else:
-        print(f"  cycles        {source.cycles:,}, of up to {source.longest_window:,} steps")
+        steps = f"up to {source.longest_window:,} steps" if source.longest_window != 1 else "1 step"
+        print(f"  cycles        {source.cycles:,}, of {steps}")
     if source.most_observations:
         print(f"  observations  up to {source.most_observations:,} in a cycle")
     print(f"  memory        about {need / 1e6:,.0f} MB per rank, with --ranks {arguments.ranks}")

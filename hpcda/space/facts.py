@@ -20,7 +20,7 @@ def facts_of(variable: Variable) -> Iterator[str]:
     sizes = (f"{dim} {size}" for dim, size in zip(variable.dims, variable.shape, strict=True))
     whole = math.prod(variable.shape)
     cells = f"{variable.size:,}" + f" of {whole:,}" * (variable.size < whole)
-    yield f"({', '.join(sizes)}), {cells} cells"
+    yield f"({', '.join(sizes)}), {cells} cell{'s' * (whole != 1)}" if variable.dims else "a number"
     surface, vertical = variable.surface, variable.vertical
     if surface.east is not None and surface.north is not None:
         east, north = ("lon", "lat") if surface.sphere else ("x", "y")
