@@ -230,7 +230,7 @@ class Description:
             values = array.read(part.key())
             if is_mask:
                 levels = tuple(axis for axis, dim in enumerate(part.sizes) if dim == LEVELS)
-                values = as_mask(values).any(axis=levels)
+                values = np.asarray(as_mask(values).any(axis=levels))
             self._arrays[name] = (along, values, _attributes(array))
         if array.path == self._path:
             self._landmarks[array.name] = is_mask
