@@ -5,6 +5,8 @@ import xarray
 from hpcda.errors import InputError
 from hpcda.experiment.assembly import build_model
 from hpcda.models.channel import Channel, Helmholtz
+from hpcda.settings.loading import load
+from tests.cases import ring
 
 
 def start(model):
@@ -105,6 +107,7 @@ def test_bad_files_and_keys_are_refused(heights, tmp_path, spoil, keys, words):
 
 def test_a_dataset_stands_in_for_the_file(heights, tmp_path):
     path = saved(heights, tmp_path)
-    model, table = build_model({"name": "channel", "file": xarray.load_dataset(path)}, tmp_path)
+    experiment = load(ring() | {"model": {"name": "channel", "file": xarray.load_dataset(path)}})
+    model, table = build_model(experiment.settings, tmp_path)
     np.testing.assert_array_equal(start(model), start(Channel(path)))
     assert table["file"].startswith("<Dataset of lat")
