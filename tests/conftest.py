@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -9,6 +10,11 @@ ROOT = Path(__file__).parent.parent
 # Seeded, so that every rank of an MPI launch draws the same examples.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """The imported modules last to the end, so spare the garbage collector from walking them."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -27,18 +27,15 @@ def alone(experiment, world):
 @pytest.mark.parametrize("name", FILTERS)
 def test_every_filter_on_any_rank_count_and_across_a_restart(name, world, groups, shared_path):
     # Seven members divide by no rank count here, and four leave a rank with none.
-    for experiment in (ring(name, members=7), vortices(name, members=4)):
+    for experiment in (vortices(name, members=4), ring(name, members=7)):
         expected = alone(experiment, world)
         for comm in groups:
             assert outcome(hpcda.run(experiment, comm=comm)) == expected
 
-    experiment = ring(name, members=7)
-    if world.rank < 2:
+    if world.rank < 2:  # the ring again, with a restart
         hpcda.run(experiment, shared_path, groups[1], overrides={"cycles": 2})
     world.Barrier()
-    assert outcome(hpcda.run(experiment, shared_path, world, resume=True)) == alone(
-        experiment, world
-    )
+    assert outcome(hpcda.run(experiment, shared_path, world, resume=True)) == expected
 
 
 VARIANTS = {

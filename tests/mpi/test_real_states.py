@@ -29,19 +29,26 @@ class Pond(Ocean):
 
 
 def alike(experiment, world, groups, folder):
-    """On one rank, on each group of ranks, and resumed on all after a start on two."""
-    try:
-        expected = hpcda.run(experiment, comm=MPI.COMM_SELF)
-    except hpcda.InputError as error:
-        assert experiment["filter"]["name"] in str(error)
+    """On one rank, on each group of ranks, and resumed on all after a start on two.
+
+    Returns the resumed run and, on rank 0, the one-rank run; or None if the filter is refused.
+    """
+    expected = None
+    if world.rank == 0:
+        try:
+            expected = hpcda.run(experiment, comm=MPI.COMM_SELF)
+        except hpcda.InputError as error:
+            assert experiment["filter"]["name"] in str(error)
+    summary = world.bcast(None if expected is None else outcome(expected))
+    if summary is None:
         return None
     for comm in groups:
-        assert outcome(hpcda.run(experiment, comm=comm)) == outcome(expected)
+        assert outcome(hpcda.run(experiment, comm=comm)) == summary
     if world.rank < 2:
         hpcda.run(experiment, folder, groups[1], overrides={"cycles": 1})
     world.Barrier()
     resumed = hpcda.run(experiment, folder, world, resume=True)
-    assert outcome(resumed) == outcome(expected)
+    assert outcome(resumed) == summary
     return resumed, expected
 
 
