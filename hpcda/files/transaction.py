@@ -39,6 +39,9 @@ class Overlay(io.RawIOBase):
         if self._error:
             raise self._error
 
+    def fileno(self) -> int:
+        return self._file.fileno()
+
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
         self._position = offset + (0, self._position, self.size)[whence]
         return self._position

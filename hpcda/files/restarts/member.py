@@ -197,7 +197,8 @@ class Member:
         part, dims = self._picks[slab.variable.name], slab.variable.dims
         box = numbers.reshape([slab.box[dim].stop - slab.box[dim].start for dim in dims])
         box = box.transpose([dims.index(dim) for dim in part.sizes])
-        self._storage.arrays[part.array.name][part.key(slab.box)] = box
+        with writing(self.path):
+            self._storage.arrays[part.array.name][part.key(slab.box)] = box
 
     def _place(self, slab: _Slab, marked: Array) -> str:
         """The first `marked` one of a slab's cells, by its indices in the file."""

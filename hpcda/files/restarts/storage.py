@@ -12,6 +12,7 @@ import numpy as np
 from hpcda.errors import InputError
 from hpcda.files.readers.datasets import Key, damage_reported
 from hpcda.files.readers.datasets import Variable as Stored
+from hpcda.files.restarts.contiguous import Contiguous, is_contiguous
 from hpcda.files.restarts.rows import WholeRows
 from hpcda.files.restarts.spool import CACHE, Spool
 from hpcda.files.transaction import overwriting
@@ -73,7 +74,11 @@ class Storage:
         file = h5py.File(stream, "r+" if self._writable else "r")
         self._stack.enter_context(file)
         for array in arrays:
-            self._add(array, _dataset(file, array.name), chunks.get(array.name))
+            data = _dataset(file, array.name)
+            if is_contiguous(data):
+                self.arrays[array.name] = WholeRows(Contiguous(data, stream))
+            else:
+                self._add(array, data, chunks.get(array.name))
 
     def _through_netcdf(self, arrays: list[Stored], chunks: dict[str, tuple[int, ...]]) -> None:
         import netCDF4

@@ -1,5 +1,6 @@
 """Reading and changing a member in place, checked with netCDF4 and h5py themselves."""
 
+import os
 import shutil
 
 import h5py
@@ -9,7 +10,6 @@ import pytest
 
 from hpcda import InputError
 from hpcda.files.restarts import open_member, space_of_files
-from hpcda.files.transaction import Overlay
 from hpcda.space.options import VariableOptions as Options
 
 SHAPE = (3, 4, 5)
@@ -168,12 +168,12 @@ def test_time_levels_on_the_last_axis_cost_few_calls(tmp_path, monkeypatch, chun
         file.create_dataset("h", data=np.zeros((30, 20, 3)), chunks=chunks)
         file["lon"], file["lat"] = np.arange(30.0), np.arange(20.0)
     space = space_of_files(path, {"h": Options(dims=("lon", "lat", "step"), index=index)})
-    calls, write = [], Overlay.write
-    monkeypatch.setattr(Overlay, "write", lambda *given: calls.append(1) or write(*given))
+    calls, write = [], os.pwrite
+    monkeypatch.setattr(os, "pwrite", lambda *given: calls.append(1) or write(*given))
     with open_member(path, space, writable=True) as member:
         member.write(slice(None), np.ones(space.state_size))
     with h5py.File(path) as file:
-        assert file["h"][...].sum() == space.state_size and len(calls) < 20
+        assert file["h"][...].sum() == space.state_size and 0 < len(calls) < 20
 
 
 def edit(name, key, value):
