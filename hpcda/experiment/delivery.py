@@ -109,6 +109,14 @@ class Courier:
             self._bounds = comm.gather_on(sites_for(self._reach.metric, comm).bounds, holder)
         self._planned: Network | None = None
 
+    def follow(self, memory: dict[str, Array]) -> None:
+        """Follow a filter whose reach changes with what it has learnt."""
+        if self._reach:
+            system = self.system
+            reach = system.filter.next_reach(system.dynamics, system.settings.ensemble.size, memory)
+            if reach != self._reach:
+                self._reach, self._planned = reach, None
+
     def deliver(self, batch: Batch | None) -> Delivery:
         """`batch` is the holder's, and None on every other rank."""
         comm, fates = self.comm, None

@@ -55,7 +55,7 @@ def idle_without_model(system: System) -> list[str]:
         (
             " ".join(keys) + " cycles burn_in precision ensemble.std ensemble.variable "
             "ensemble.max_failed observations.start_at_first output.ensemble"
-            + " filter.reruns"
+            + " filter.reruns filter.lag filter.bias"
             * _is_built_in(system),
             "on an analysis with no model",
         ),
@@ -234,8 +234,6 @@ def _filter(system: System, window: int) -> Iterator[Finding]:
         yield "filter.iterations", "in windows of one step, where the minimum is known"
     if name == "auxiliary" and system.dynamics.noise is None:
         yield "filter.widen", "without [noise]"
-    if name == "hybrid" and system.dynamics.noise is not None:
-        yield "filter.reruns", "with [noise]: only a perfect model is run again"
     if name == "block-pf" and not options["tapered"]:
         yield "filter.radius", "while filter.tapered is false"
     if system.dynamics.grid.points == 1:

@@ -86,6 +86,7 @@ class Loop:
                 delivery = self.courier.deliver(source.batch(self.cycles))
             source.pass_on()
             return delivery
+        self.courier.follow(self.memory)
         holds, batch = comm.rank == self.courier.holder, None
         with comm.timer("waiting"), comm.together(), comm.timer("truth"):
             if holds:

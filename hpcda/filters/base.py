@@ -3,9 +3,11 @@
 from typing import Any, ClassVar
 
 from hpcda.filters.core.region import Reach
+from hpcda.filters.survey import Survey
 from hpcda.filters.window import Dynamics, Window
 from hpcda.observations.observations import Observations
 from hpcda.parallel.ensemble import Ensemble
+from hpcda.types import Array
 
 
 class Filter:
@@ -45,6 +47,17 @@ class Filter:
     def reach(self, dynamics: Dynamics, size: int) -> Reach:
         """For a filter that works `on_tiles`: which observations a site sees."""
         raise NotImplementedError
+
+    def next_reach(self, dynamics: Dynamics, size: int, memory: dict[str, Array]) -> Reach:
+        """The furthest that the next analysis may look, given a window's `memory`."""
+        return self.reach(dynamics, size)
+
+    def take_survey(self, survey: Survey, window: Window) -> Reach:
+        """Learn what needs the whole ensemble, into `window.memory`; return the analysis's reach.
+
+        An analysis of stored members calls it once, and then `analyse` for each piece of the state.
+        """
+        return self.reach(window.dynamics, survey.size)
 
     def settled(self, dynamics: Dynamics) -> dict[str, Any]:
         """The values that options which were left out take with this model, for the record."""

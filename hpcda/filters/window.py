@@ -170,6 +170,8 @@ class Window:
     stops: tuple[int, ...] = ()
     #: The observations for which `advance` takes H(x) at those steps.
     watched: Observations | None = None
+    #: Set after the filter's `take_survey`, when the ensemble is one piece of a larger one.
+    surveyed: bool = False
 
     @property
     def steps(self) -> int:
@@ -210,14 +212,26 @@ class Window:
             with ensemble.comm.timer("noise"):
                 self.noise.add(ensemble.states, self.draw("noise", ensemble.ids, step))
 
-    def advance(self, ensemble: Ensemble, *, noise: bool = True, last_noise: bool = True) -> None:
-        """Run the model across the window, with all its noise, none, or all but the last step's."""
+    def advance(
+        self,
+        ensemble: Ensemble,
+        *,
+        noise: bool = True,
+        last_noise: bool = True,
+        drift: Array | None = None,
+    ) -> None:
+        """Run the model across the window, with all its noise, none, or all but the last step's.
+
+        A `drift`, shaped as the states, is added after each step.
+        """
         for step in range(self.start, self.end):
             if step in self.stops:
                 self._watch(ensemble, step)
             self.step(ensemble, step)
             if noise and (last_noise or step < self.end - 1):
                 self.add_noise(ensemble, step)
+            if drift is not None:
+                ensemble.states += drift
         if noise and not last_noise:
             self.noise_pending = self.steps > 0
 

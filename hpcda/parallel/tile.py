@@ -25,7 +25,8 @@ def sites_for(metric: Metric, comm: Communicator) -> Sites:
 
 
 def _sites(metric: Metric, tiling: Tiling, tile: int) -> Sites:
-    return tiling.planned(("sites", metric, tile), lambda: Sites(metric, tiling, tile))
+    key = "sites", metric.ground, metric.level_step, metric.vertical_radius, tile  # any radius
+    return tiling.planned(key, lambda: Sites(metric, tiling, tile))
 
 
 @dataclass(eq=False)

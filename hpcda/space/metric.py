@@ -173,10 +173,13 @@ class Metric:
 
     def between(self, first: Array, second: Array) -> Array:
         """The taper of every pair of positions, `(len(first), len(second))`. For few of them."""
-        gap = np.abs(first[:, None] - second)
+        return np.nan_to_num(self.taper(*self.gaps(first[:, None], second)))
+
+    def gaps(self, first: Array, second: Array) -> tuple[Array, Array | None]:
+        """What `taper` takes, between positions that broadcast against each other."""
+        gap = np.abs(first - second)
         across = np.minimum(gap[..., :-1], np.abs(self.periods - gap[..., :-1]))
-        gaps = gap[..., -1] if self.has_levels else None
-        return np.nan_to_num(self.taper(np.sqrt(np.sum(across**2, axis=-1)), gaps))
+        return np.sqrt(np.sum(across**2, axis=-1)), gap[..., -1] if self.has_levels else None
 
     @cached_property
     def has_levels(self) -> bool:

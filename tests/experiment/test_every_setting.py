@@ -134,7 +134,6 @@ def test_the_walk_finds_a_key_that_is_ignored(folder, monkeypatch):
         (load(ring("ewpf"), {"observations.every": 2}), "filter.relaxation", 0.3),
         (load(ring("implicit"), {"observations.every": 1}), "filter.iterations", 1),
         (load(ring("auxiliary"), {"noise": None}), "filter.widen", False),
-        (ring("hybrid"), "filter.reruns", 1),
         (ring("block-pf", tapered=False), "filter.radius", 1),
         (ring("relaxation", pull="direct"), "solver.route", "scipy"),
         (load(ring("optimal"), {"solver.route": "cholesky"}), "solver.tolerance", 0.1),

@@ -23,6 +23,7 @@ from hpcda.space.options import VariableOptions
 #: Keys that no single short run can show, and what tests them.
 ELSEWHERE = {
     "checkpoint.peer_timeout": "on several hosts, by .ci/run",
+    "filter.bias": "tests/filters/local/test_hybrid_learning.py",
     "model.timeout": "tests/models/test_external.py",
     "model.retries": "tests/models/test_external.py",
     "model.scratch": "tests/models/test_external.py",
@@ -155,6 +156,7 @@ CHANGES = {
     "filter.mixture_share": (0.9, {}),
     "filter.least_ess": (2, {}),
     "filter.reruns": (0, {}),
+    "filter.lag": (2, {}),
     "filter.feedback": (0.5, {}),
     "filter.averaging": (0.1, {}),
     "model.size": (10, {}),

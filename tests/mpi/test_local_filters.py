@@ -40,13 +40,29 @@ def test_the_ranks_leave_no_trace(variant, world):
     assert outcome(hpcda.run(VARIANTS[variant], comm=world)) == alone(VARIANTS[variant], world)
 
 
-def test_reruns_keep_the_bits_across_a_restart(world, groups, shared_path):
-    experiment = wide("hybrid") | {"parameters": {"forcing": {"std": 0.5}}}
-    experiment["observations"]["every"], experiment["ensemble"]["size"] = 12, 40
-    del experiment["noise"]
+@pytest.mark.parametrize(
+    "lag, noise", [(1, None), (1, {"variance": 0.01}), (3, {"variance": 0.01})]
+)
+def test_reruns_a_lag_and_a_learnt_radius_keep_the_bits_across_a_restart(
+    lag, noise, world, groups, shared_path
+):
+    experiment = wide("hybrid") | {"parameters": {"forcing": {"std": 0.5}}, "noise": noise}
+    experiment["observations"]["every"], experiment["filter"] = 8, {"name": "hybrid", "lag": lag}
     if world.rank < 2:
         hpcda.run(experiment, shared_path, groups[1], overrides={"cycles": 2})
     world.Barrier()
     resumed = hpcda.run(experiment, shared_path, world, resume=True)
     assert outcome(resumed) == alone(experiment, world)
-    assert resumed.to_xarray().reruns[-1] > 0
+    results = resumed.to_xarray()
+    assert results.reruns[-1] > 0 and results.radius.max() < 45
+
+
+def test_a_learnt_bias_and_inflation_keep_the_bits_across_a_restart(world, groups, shared_path):
+    experiment = wide("hybrid") | {"truth": {"forcing": 14}, "cycles": 24, "noise": None}
+    if world.rank < 2:
+        hpcda.run(experiment, shared_path, groups[1], overrides={"cycles": 20})
+    world.Barrier()
+    resumed = hpcda.run(experiment, shared_path, world, resume=True)
+    assert outcome(resumed) == alone(experiment, world)
+    results = resumed.to_xarray()
+    assert results.biased_cells[19] > 0 and results.steady_inflation[19] > 1

@@ -4,6 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 _MEMORY = 20  # cycles in the running means
+_LONG_MEMORY = 200  # cycles over which the innovations are judged
+#: Innovations draw a warning if their ratio exceeds this by so many standard errors.
+_NARROW, _SIGNIFICANT = 1.15, 2.5
 _STILL = 10  # cycles in a row without spread that draw a warning
 _NEGLIGIBLE = 1e-9  # a forecast's spread, in observation errors, that is only rounding
 
@@ -22,6 +25,11 @@ _NO_SPREAD = (
 _OVERCONFIDENT = (
     "the ensemble is overconfident: its error is {ratio:.1f} times its spread. Equal-weight "
     "filters are so by construction; with others, try more members or filter.inflation."
+)
+_TOO_NARROW = (
+    "the ensemble has too little spread: its squared innovations are {ratio:.2f} times what it "
+    "expects. If the observations' errors are as stated, try more members, [noise] or "
+    "filter.inflation, or a smaller filter.radius."
 )
 
 
@@ -46,6 +54,8 @@ class Health:
             mean = self.means.get(name, 0.0)
             self.means[name] = mean + (value - mean) / memory
         self._watch_spread(numbers, size, cycle)
+        if judged and "innovation_ratio" in numbers:
+            self._watch_innovations(numbers["innovation_ratio"], cycle)
         for kind, text in self._findings().items() if judged else ():
             self.warnings.setdefault(kind, f"by cycle {cycle + 1} {text}")
 
@@ -57,6 +67,17 @@ class Health:
         if count >= _STILL:
             text = _NO_SPREAD.format(cycles=count)
             self.warnings.setdefault("no spread", f"by cycle {cycle + 1} {text}")
+
+    def _watch_innovations(self, ratio: float, cycle: int) -> None:
+        means, ratio = self.means, min(ratio, 9.0)  # one wild value is not a lack of spread
+        self.counts["ratio"] = count = min(self.counts.get("ratio", 0) + 1, _LONG_MEMORY)
+        for name, value in (("ratio", ratio), ("ratio square", ratio**2)):
+            means[name] = means.get(name, 0.0) + (value - means.get(name, 0.0)) / count
+        error = (max(means["ratio square"] - means["ratio"] ** 2, 0) / count) ** 0.5
+        told = {"collapsed", "diverged", "overconfident"} & self.warnings.keys()
+        if count >= _MEMORY and means["ratio"] > _NARROW + _SIGNIFICANT * error and not told:
+            text = _TOO_NARROW.format(ratio=means["ratio"])
+            self.warnings.setdefault("narrow", f"by cycle {cycle + 1} {text}")
 
     def _findings(self) -> dict[str, str]:
         means, found = self.means, {}

@@ -3,8 +3,6 @@
 The ETKF is the case of one site that holds all the cells and sees all the observations.
 """
 
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +13,7 @@ from hpcda.filters.core.likelihood import Gaussians
 from hpcda.filters.core.matrix_update import matrix_update
 from hpcda.filters.core.particle_update import second_order_transform
 from hpcda.filters.core.region import Patch
-from hpcda.types import Array, IntArray
+from hpcda.types import Array
 
 
 class Split(NamedTuple):
@@ -40,41 +38,47 @@ def update(
     split: Split,
     factor: float | None,
     alarms: Array,
-    by_matrix: bool = False,
+    by_matrix: bool | None = None,
 ) -> None:
     """Update `states`, `(sites, cells, N)`, and inflate them by `factor`, or else adaptively.
 
-    `by_matrix` works out each site's N × N transform and then multiplies: quicker for many cells.
+    `by_matrix` works out each site's N × N transform and then multiplies. By default that is
+    done where it is quicker: for sites of many cells.
     """
-    transform = partial(_kalman, matrix_update if by_matrix else kalman_update)
     if factor is not None:
-        transform(
-            states, patch, gaussians, np.zeros(len(states), np.int64), split.power, split.roots
-        )
+        transform(states, patch, gaussians, split, None, by_matrix)
         inflation.inflate(states, factor)
         return
-    # To widen the forecast is to narrow the errors by as much, and widen the analysis.
     scale = inflation.prior_scale(patch.total(gaussians.evidence), alarms)
-    column = np.searchsorted(inflation.BETWEEN_SCALES[: gaussians.precisions.shape[1] - 1], scale)
     limit = inflation.spreads(states)
-    signal = transform(states, patch, gaussians, column, split.power * scale**2, split.roots)
+    signal = transform(states, patch, gaussians, split, scale, by_matrix)
     factors = scale * inflation.sampling_factor(signal, states.shape[2])
     inflation.inflate_within(states, factors, limit)
 
 
-def _kalman(
-    quick: Callable[..., Array],
+def transform(
     states: Array,
     patch: Patch,
     gaussians: Gaussians,
-    column: IntArray,
-    power: Array,
-    roots: Array,
+    split: Split,
+    scale: Array | None = None,
+    by_matrix: bool | None = None,
 ) -> Array:
-    """The `quick` kernel, and then the slower algebra at the points that it could not do."""
+    """Update `states` with no inflation; return each site's degrees of freedom for signal.
+
+    To widen a site's forecast by its `scale` is to narrow the errors by as much, which is done
+    here, and to widen the analysis, which is left to the caller.
+    """
     anomalies, precisions, innovations = gaussians[:3]
+    (roots, power), column = split, np.zeros(len(states), np.int64)
+    if scale is not None:
+        column = np.searchsorted(inflation.BETWEEN_SCALES[: precisions.shape[1] - 1], scale)
+        power = power * scale**2
+    if by_matrix is None:
+        by_matrix = 2 * states.shape[1] > 3 * states.shape[2]
+    quick = matrix_update if by_matrix else kalman_update
     signal = quick(states, *patch.pairs, anomalies, precisions, innovations, column, power, roots)
-    for point in (signal < 0).nonzero()[0]:
+    for point in (signal < 0).nonzero()[0]:  # the kernel leaves these to slower algebra
         pairs = slice(*patch.start[point : point + 2])
         near = patch.index[pairs]
         precision = power[point] * patch.taper[pairs] * precisions[near, column[point]]

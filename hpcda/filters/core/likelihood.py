@@ -4,31 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcda.filters.core.inflation import SCALES, gaussian_evidence
-from hpcda.filters.core.region import relative_log_likelihoods
-from hpcda.numerics import rows
+from hpcda.filters.core import quadrature
+from hpcda.filters.core.inflation import gaussian_evidence
 from hpcda.numerics.jit import kernel
 from hpcda.numerics.tridiagonal import FAST
 from hpcda.observations.observations import Observations
 from hpcda.types import Array
 
-# Quadrature nodes, in forecast standard deviations: 0.09 apart at the centre, and out to ±20.
-_NODES = 2 * np.sinh(np.linspace(-3, 3, 129))[:, None]
-
-
-def _normal(std: Array) -> Array:
-    masses = np.exp(-0.5 * (_NODES / std) ** 2) * np.gradient(_NODES, axis=0)
-    return masses / masses.sum(axis=0)
-
-
-# A tenth of the forecast is taken to be twice as wide, so that a far mode is not ruled out.
-_FORECASTS = 0.9 * _normal(SCALES) + 0.1 * _normal(2 * SCALES)
-_INTEGRANDS = np.hstack([_normal(SCALES), *(_FORECASTS * _NODES**order for order in range(3))])
-_VARIANCES = (_FORECASTS * _NODES**2).sum(axis=0)
-#: Added to each observation's variance, as a share of the forecast's. A sharper observation
-#: would be trusted further than a small ensemble's correlations deserve.
-FLOOR = 0.25
-_BATCH = 512
+#: The most that one observation may widen a variance, as a share of it.
+_WIDEST = 8
 
 
 class Gaussians(NamedTuple):
@@ -36,13 +20,15 @@ class Gaussians(NamedTuple):
 
     `anomalies` is `(m, N)`. `evidence`, `(m, scales)`, is the log likelihood if the forecast's
     spread were multiplied by each of `SCALES`, less the first's. `precisions` and `innovations`
-    have one column, or one for each scale.
+    have one column, or one for each scale. `widening`, `(m,)`, is the share by which the true
+    likelihood raises the observed value's variance, as when it has two modes; or it is empty.
     """
 
     anomalies: Array
     precisions: Array
     innovations: Array
     evidence: Array
+    widening: Array = np.empty(0)
 
 
 def linearised(observations: Observations, sampled: Array) -> Gaussians:
@@ -67,22 +53,17 @@ def moment_matched(observations: Observations, sampled: Array) -> Gaussians:
     if observations.linear_gaussian:
         return linearised(observations, sampled)
     mean, anomalies, variance = _moments(sampled)
-    std = np.sqrt(variance)[:, None]
-    integrals = np.empty((len(mean), _INTEGRANDS.shape[1]))
-    for first in range(0, len(mean), _BATCH):
-        part = slice(first, first + _BATCH)
-        some = observations[part] if len(mean) > _BATCH else observations
-        logs = relative_log_likelihoods(some, mean[part, None] + std[part] * _NODES.T)
-        integrals[part] = rows.multiply(np.exp(logs), _INTEGRANDS)
-    evidence, mass, first_moment, second_moment = np.split(integrals, 4, axis=1)
-    shift = first_moment / mass
-    narrowed = np.maximum(second_moment / mass - shift**2, 1e-12)
-    # An observation that widens z, by making it bimodal, can only move its mean here.
-    precisions = np.maximum(1 / narrowed - 1 / _VARIANCES, 1e-3 / _VARIANCES)
-    innovations = shift * (1 + 1 / (_VARIANCES * precisions))
-    precisions = 1 / (1 / precisions + FLOOR * _VARIANCES)
-    anomalies /= np.where(std > 0, std, np.inf)
-    return Gaussians(anomalies, precisions, innovations, np.log(evidence / evidence[:, :1]))
+    std, size = np.sqrt(variance), sampled.shape[1]
+    evidence, mass, first, second = quadrature.integrals(observations, mean, std, size)
+    before, shift = quadrature.forecast_variances(size), first / mass
+    after = np.maximum(second / mass - shift**2, 1e-12)
+    # A Kalman update cannot widen z: it then moves the mean alone, and `widening` has the rest.
+    precisions = np.maximum(1 / after - 1 / before, 1e-3 / before)
+    innovations = shift * (1 + 1 / (before * precisions))
+    anomalies /= np.where(std > 0, std, np.inf)[:, None]
+    widening = np.clip(after[:, 0] / before[0] - 1, 0, _WIDEST)
+    evidence = np.log(evidence / evidence[:, :1])
+    return Gaussians(anomalies, precisions, innovations, evidence, widening)
 
 
 @kernel(fastmath=FAST)

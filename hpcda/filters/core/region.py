@@ -1,6 +1,6 @@
 """What every localised filter works on: a rank's tile, and the observations near it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -166,35 +166,46 @@ def neighbourhood_of(tile: Tile, window: Window, reach: Reach) -> Neighbourhood:
     """This tile's, kept for as long as the window's network stays the same."""
     network, sites = window.observations.network, tile.sites(reach.metric)
     return window.dynamics.cached(
-        f"neighbourhood {reach.metric.radius} {reach[1:5]}",
+        f"neighbourhood {reach[1:5]}",
         lambda: Neighbourhood(network, sites, reach),
-        lambda kept: kept.sites is sites and kept.whole.same_as(network),
+        lambda kept: kept.sites is sites and kept.reach == reach and kept.whole.same_as(network),
     )
+
+
+def reached_cells(tile: Tile, window: Window, reach: Reach) -> Array:
+    """Which of a tile's cells are analysed with some observation, as a mask."""
+    reached = np.zeros(tile.values.shape[1], bool)
+    for patch in neighbourhood_of(tile, window, reach._replace(sparing=True)).patches():
+        reached[patch.cells] = True
+    return reached
 
 
 class Editor:
     """Hands out a tile's sites as arrays `(sites, cells + p, N)` in float64, and takes them back.
 
     Each estimated parameter is a further cell at every site, and moves by its mean increment.
+    The same cells of any `others` come after the tile's own, and so get the same transform.
     """
 
-    def __init__(self, tile: Tile, sites: Sites) -> None:
-        self.tile, self._sites = tile, sites
+    def __init__(self, tile: Tile, sites: Sites, others: Sequence[Tile] = ()) -> None:
+        self.tile, self._sites, self._tiles = tile, sites, (tile, *others)
         self._parameters = tile.parameters.T.copy()
         self._increments = exact.empty(self._parameters.size)
 
     def read(self, cells: Array) -> Array:
-        count = cells.shape[1]
+        count = cells.shape[1] * len(self._tiles)
         states = np.empty((len(cells), count + len(self._parameters), self.tile.size))
-        _move(self.tile.values, cells, states, True)
+        for number, tile in enumerate(self._tiles):
+            _move(tile.values, cells, states, number * cells.shape[1], True)
         if len(self._parameters):
             states[:, count:] = self._parameters
         return states
 
     def write(self, cells: Array, states: Array) -> None:
-        _move(self.tile.values, cells, states, False)
+        for number, tile in enumerate(self._tiles):
+            _move(tile.values, cells, states, number * cells.shape[1], False)
         if len(self._parameters):
-            increments = states[:, cells.shape[1] :] - self._parameters
+            increments = states[:, -len(self._parameters) :] - self._parameters
             exact.add_columns(self._increments, increments.reshape(len(cells), -1))
 
     def close(self) -> None:
@@ -210,16 +221,16 @@ class Editor:
 
 
 @kernel()
-def _move(values: Array, cells: Array, states: Array, reading: bool) -> None:
-    """Between a tile's `values` and `states`. A few sites at a time keep both in the cache."""
+def _move(values: Array, cells: Array, states: Array, skip: int, reading: bool) -> None:
+    """Between a tile's `values` and `states[:, skip:]`, a few sites at a time for the cache."""
     for first in range(0, len(cells), 128):
         for field in range(cells.shape[1]):
             for member in range(len(values)):
                 for site in range(first, min(first + 128, len(cells))):
                     if reading:
-                        states[site, field, member] = values[member, cells[site, field]]
+                        states[site, skip + field, member] = values[member, cells[site, field]]
                     else:
-                        values[member, cells[site, field]] = states[site, field, member]
+                        values[member, cells[site, field]] = states[site, skip + field, member]
 
 
 @dataclass
@@ -259,11 +270,16 @@ def relative_log_likelihoods(observations: Observations, values: Array) -> Array
 
 @contextmanager
 def localised(
-    tile: Tile, window: Window, reach: Reach, observed: Tile | None = None
+    tile: Tile,
+    window: Window,
+    reach: Reach,
+    observed: Tile | None = None,
+    others: Sequence[Tile] = (),
 ) -> Iterator[Region]:
     """Collective: a tile's region, to analyse in place.
 
     A smoother's states are older than the observations, which are then of the tile `observed`.
+    `others` are updated along with the tile.
     """
     near, observations = neighbourhood_of(tile, window, reach), window.observations
     tile.comm.note("near", 0, (observations.network, reach))
@@ -272,6 +288,6 @@ def localised(
     elif observations.network is not near.network:  # the kept one has its halo worked out
         observations = replace(observations, network=near.network)
     sampled = np.array(observations.sample_tile(observed or tile).T, order="C")
-    editor = Editor(tile, near.sites)
+    editor = Editor(tile, near.sites, others)
     yield Region(editor, near, observations, sampled)
     editor.close()

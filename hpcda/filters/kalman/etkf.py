@@ -52,7 +52,7 @@ class ETKF(Filter):
             # With a fixed inflation the update is linear, and its matrix is the identity's update.
             by_matrix = self.inflation is not None and ensemble.size < ensemble.grid.state_size
             moved = np.eye(ensemble.size) if by_matrix else states
-            update(moved[None], everything, gaussians, split, self.inflation, alarm)
+            update(moved[None], everything, gaussians, split, self.inflation, alarm, False)
             if self.rotate:
                 inflation.rotation(window, ensemble.size).apply(moved)
             if by_matrix:

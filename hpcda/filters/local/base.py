@@ -36,15 +36,15 @@ class LocalFilter(Filter):
         # A user's subclass may also work on `ensemble.states`, and with all the observations.
         return type(self).__module__.startswith("hpcda.")
 
-    def half_width(self, dynamics: Dynamics, size: int) -> float | str:
-        """The radius in force."""
-        return self.radius
-
     def rotates(self, dynamics: Dynamics) -> bool:
         return not dynamics.keeps_members if self.rotate is None else self.rotate
 
     def reach(self, dynamics: Dynamics, size: int) -> Reach:
-        metric = metric_for(dynamics.space, self.half_width(dynamics, size), self.vertical_radius)
+        return self.reach_of(dynamics, self.radius)
+
+    def reach_of(self, dynamics: Dynamics, radius: float | str) -> Reach:
+        """Which observations a site sees with this `radius`, and the filter's other options."""
+        metric = metric_for(dynamics.space, radius, self.vertical_radius)
         # A fixed inflation acts everywhere on a plain grid.
         idle = self.inflation is None or dynamics.keeps_members
         by_kind = tuple(metric.for_kind(kind.name, kind.radius) for kind in dynamics.kinds)

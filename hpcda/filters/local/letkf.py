@@ -1,11 +1,10 @@
 """The local ensemble transform Kalman filter."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
-from hpcda.filters.core.kalman import Split, kalman_only, update
-from hpcda.filters.core.likelihood import Gaussians, linearised
-from hpcda.filters.core.region import Patch, Region, localised
+from hpcda.filters.core.kalman import kalman_only, update
+from hpcda.filters.core.likelihood import linearised
+from hpcda.filters.core.region import Patch, localised
 from hpcda.filters.local.base import LocalFilter, each_patch
 from hpcda.filters.window import Window
 from hpcda.parallel.ensemble import Ensemble
@@ -26,21 +25,8 @@ class LETKF(LocalFilter):
         reach = self.reach(window.dynamics, ensemble.size)
         with ensemble.tiled() as tile, localised(tile, window, reach) as region:
             gaussians = linearised(region.observations, region.sampled)
-            update_region(region, window, gaussians, self.inflation, self.rotates(window.dynamics))
 
+            def visit(patch: Patch, states: Array, alarms: Array) -> None:
+                update(states, patch, gaussians, kalman_only(patch), self.inflation, alarms)
 
-def update_region(
-    region: Region,
-    window: Window,
-    gaussians: Gaussians,
-    factor: float | None,
-    rotate: bool,
-    split: Callable[[Patch], Split] = kalman_only,
-) -> None:
-    """Update, inflate and rotate each patch of a region."""
-
-    def visit(patch: Patch, states: Array, alarms: Array) -> None:
-        deep = 2 * states.shape[1] > 3 * states.shape[2]
-        update(states, patch, gaussians, split(patch), factor, alarms, by_matrix=deep)
-
-    each_patch(region, window, visit, factor is None, rotate)
+            each_patch(region, window, visit, self.inflation is None, self.rotates(window.dynamics))

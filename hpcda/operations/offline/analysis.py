@@ -66,7 +66,7 @@ class Analysis:
             system.warnings.append("no observation was assimilated, so the members are unchanged.")
             self._update = Update(*given)
         elif system.filter.on_tiles:
-            self._update = Streamed(*given, sampled[:, used])
+            self._update = Streamed(*given, members, sampled[:, used])
         else:
             self._update = Held(*given)
             self._update.analyse(members, self._dtype)

@@ -14,6 +14,7 @@ from hpcda.observations.observations import Observations
 from hpcda.operations.offline.bands import Band, Member
 from hpcda.operations.offline.learnt import Learnt
 from hpcda.operations.offline.predictions import knowing
+from hpcda.operations.offline.survey import StoredSurvey
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.parallel.layout import Layout
 from hpcda.parallel.tile import Tile, tiling_for
@@ -52,11 +53,20 @@ class Streamed(Update):
     """For a filter that works `on_tiles`. H(x) is known, so each rank analyses its tile alone."""
 
     def __init__(
-        self, system: System, used: Observations, layout: Layout, learnt: Learnt, sampled: Array
+        self,
+        system: System,
+        used: Observations,
+        layout: Layout,
+        learnt: Learnt,
+        members: Sequence[Member],
+        sampled: Array,
     ) -> None:
-        """`sampled`, `(k, m)`, is what `used.sample` gives for this rank's members."""
+        """`sampled`, `(k, m)`, is what `used.sample` gives for this rank's `members`."""
         super().__init__(system, used, layout, learnt)
-        self._sampled, self._reach = sampled, system.filter.reach(system.dynamics, layout.size)
+        self._sampled, whole = sampled, self.window(used, {})
+        with layout.comm.timer("analysis"):
+            survey = StoredSurvey(layout, members, used, sampled)
+            self._reach, learnt.memory = system.filter.take_survey(survey, whole), whole.memory
         self._positions = used.network.positions(self._reach.metric)
         self._alone = Layout.even(layout.comm.alone(), layout.size)
         self._notes: list[tuple[int, dict[str, float]]] = []
@@ -70,6 +80,7 @@ class Streamed(Update):
             rows = sites.near(self._positions, self._reach.margin)
         near = knowing(self.used[rows], fetch_columns(self.layout, self._sampled, rows))
         window = self.window(near, self.learnt.of_tile(band.tiling))
+        window.surveyed = True
         with comm.timer("waiting"), comm.together(), comm.timer("analysis"):
             if len(sites):
                 ensemble = Ensemble(self._alone, tile.space, piece.values)

@@ -49,8 +49,9 @@ def test_skewness_is_in_units_of_chance():
 def test_a_symmetric_forecast_gets_the_letkfs_analysis():
     states, observations = scene(RING, 6, 10)
     states = np.vstack([states, 6 - states])
-    expected = analysed(LETKF(radius=4, rotate=True), states, observations)
-    np.testing.assert_allclose(analysed(Hybrid(), states, observations), expected, atol=1e-12)
+    expected = analysed(LETKF(radius=4, inflation=1.1, rotate=True), states, observations)
+    found = analysed(Hybrid(radius=4, inflation=1.1), states, observations)
+    np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
 def posterior(prior, observations):
@@ -98,14 +99,30 @@ def test_a_matched_observation_has_the_moments_of_bayes_rule(operator, law, valu
         sampled.std(ddof=1),
     )
     z = np.linspace(-12, 12, 100_000)  # in standard deviations, under the stated heavy tail
-    weights = 0.9 * stats.norm.pdf(z) + 0.1 * stats.norm.pdf(z, scale=2)
+    weights = 0.99 * stats.norm.pdf(z) + 0.01 * stats.norm.pdf(z, scale=2)
     weights *= np.exp(observations.log_likelihood((1 + std * z)[:, None]))
 
     found = likelihood.moment_matched(observations, sampled)
-    error = 1 / found.precisions[0, 0] - likelihood.FLOOR * 1.3
-    gain = 1.3 / (1.3 + error)
+    error = 1 / found.precisions[0, 0]
+    gain = 1.03 / (1.03 + error)
     expected = np.average(z, weights=weights), float(np.cov(z, aweights=weights))
     assert (gain * found.innovations[0, 0], gain * error) == pytest.approx(expected, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "operator, law, value, error",
+    [
+        ("abs", "gaussian", 2, 0.3),
+        ("identity", "student-t", 1, 0.01),
+        ("square", "gaussian", 9, 0.01),
+    ],
+)
+def test_two_modes_and_sharp_peaks_are_calibrated(operator, law, value, error):
+    prior = stats.norm(0.3, 1) if value < 9 else stats.norm(2.5, 0.4)
+    observations = observed(POINT, [0], [value], error, OPERATORS[operator], law)
+    mean, std = posterior(prior, observations)
+    after = analysed(Hybrid(), members(prior), observations)
+    assert abs(after.mean() - mean) < 0.05 * std and after.std() == pytest.approx(std, rel=0.05)
 
 
 def test_quadrature_recovers_a_gaussian_likelihood():
@@ -122,32 +139,6 @@ def test_an_operator_may_be_undefined_away_from_the_members():
     states = members(stats.norm(4, 0.5), 20)
     after = analysed(Hybrid(), states, observed(POINT, [0], [2.2], 0.1, np.sqrt))
     assert 4.2 < after.mean() < 2.2**2
-
-
-class Conveyor(hpcda.Model):
-    """Skews each value, and carries it far beyond the radius."""
-
-    shape, dt = (200,), 1.0
-
-    def step(self, states, time):
-        states[...] = np.exp(np.roll(states, 50, axis=1))
-
-
-def test_a_rerun_that_fits_worse_is_undone():
-    def run(reruns):
-        return hpcda.run(
-            {
-                "cycles": 1,
-                "model": {"name": Conveyor},
-                "ensemble": {"size": 20, "start": 0, "std": 0.5},
-                "observations": {"every": 1, "error_std": 0.1},
-                "filter": {"name": "hybrid", "radius": 2, "inflation": 1, "reruns": reruns},
-            }
-        )
-
-    tried = run(3)
-    assert tried.to_xarray().reruns.item() == 1
-    assert tried.summary["ensemble_digest"] == run(0).summary["ensemble_digest"]
 
 
 def scores(preset, cycles, **overrides):

@@ -152,7 +152,7 @@ def test_observe_and_ready_made_columns_give_the_plain_letkf():
 def test_it_is_a_run_of_one_cycle_whatever_the_bands(tmp_path, monkeypatch, name):
     prior, reports = small_ocean(4)
     reports.append(reports[0]._replace(lon=15.0, value=90.0))
-    filter_ = {"name": name} | ({} if name == "etkf" else {"radius": "1300 km"})
+    filter_ = {"name": name} | ({"radius": "1300 km"} if name == "letkf" else {})
     settings = laid_out(tmp_path, prior, frame(reports).assign(time=1), filter=filter_)
     settings["observations"]["outlier"] = 5
     monkeypatch.setattr(bands, "WIDEST", 700)
@@ -165,8 +165,9 @@ def test_it_is_a_run_of_one_cycle_whatever_the_bands(tmp_path, monkeypatch, name
             pass
 
     run = hpcda.run(settings | {"model": {"name": Still}})
-    expected = untimed(run.to_xarray()).drop_vars(["time", "step"])
-    xr.testing.assert_allclose(untimed(results).drop_vars(["time", "step"]), expected, rtol=1e-6)
+    of_the_model = ["time", "step", "forecast_cost", "biased_cells"]
+    both = (untimed(r).drop_vars(of_the_model, errors="ignore") for r in (results, run.to_xarray()))
+    xr.testing.assert_allclose(*both, rtol=1e-6)
     assert summary.keys() >= run.summary.keys() - {"costs"}
     assert summary["ensemble_digest"] == run.summary["ensemble_digest"]
     assert (results.observation_fate == Fate.OUTLIER).sum() == summary["observations_rejected"] == 1
