@@ -21,6 +21,7 @@ def run_script(path, monkeypatch, *arguments):
     runpy.run_path(str(path), run_name="__main__")
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs_as_written(tmp_path, monkeypatch):
     if not shutil.which("cc"):
         pytest.skip("no C compiler")

@@ -110,6 +110,7 @@ class Steered(hpcda.Model):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "code"),
     [

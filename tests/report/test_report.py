@@ -105,6 +105,7 @@ def test_the_command_reports_a_real_run_on_a_file(tmp_path, capsys):
     assert all(link.startswith(("data:", "#")) for link in page.links)
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_a_comparison(tmp_path):
     estimates = {"parameter_mean": np.ones((3, 1)), "parameter_spread": np.ones((3, 1))}
     made_up(tmp_path / HOSTILE, Grid((1,), (True,), (HOSTILE,)), 3, **estimates)

@@ -69,6 +69,7 @@ def test_tiles_are_balanced_when_half_is_land(on_mesh):
     assert max(work) < 1.08 * np.mean(work)
 
 
+@pytest.mark.slow
 def test_a_tile_gets_the_observations_in_its_reach_and_few_more():
     space = rectangular(Grid((96, 96), (True, True)))
     tiling, reach = Tiling(space, 36), Reach(Metric.of(space, 2))
