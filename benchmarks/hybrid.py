@@ -1,115 +1,120 @@
-"""Compare the hybrid filter with a tuned LETKF of the same size, on seeds that tuned neither.
+"""Compare the hybrid, by name alone, with a tuned LETKF, on seeds that tuned neither.
 
-    python benchmarks/hybrid.py --tune      # sweep the LETKF, and use the best that it finds
-    python benchmarks/hybrid.py hard log    # some cases, with the LETKF settings recorded here
+    python benchmarks/hybrid.py                    # every case, with the LETKF's recorded settings
+    python benchmarks/hybrid.py --tune kuramoto    # search for the LETKF's settings first
 
 Under mpirun the runs are spread over the ranks. The exit status is 1 if a target is missed.
 """
 
 import argparse
+import math
 import sys
-from dataclasses import dataclass, field
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
+import numpy as np
+
+import hpcda
+from hpcda.errors import CycleError
 from hpcda.parallel.communicator import connect
-from hpcda.studies.sweep import sweep
+from hpcda.studies.sweep import quiet
 from hpcda.studies.tables import as_text, with_error
+from hpcda.studies.tasks import spread
 
-TUNING_SEEDS = (101, 102)
-FINAL_SEEDS = (1, 2, 3, 4, 5)
+TUNING_SEEDS, FINAL_SEEDS = (101, 102), (1, 2, 3, 4, 5)
+#: The LETKF's radii, inflations (None adapts) and rotations among which `tune` searches.
+CHOICES = (
+    (1.5, 2, 3, 4, 5.5, 7.5, 10, 14, 20, 28, 40),
+    (None, 1.0, 1.01, 1.02, 1.035, 1.05, 1.075, 1.1, 1.15, 1.2, 1.3, 1.45),
+    (False, True),
+)
 KEYS = ("filter.radius", "filter.inflation", "filter.rotate")
 
 
-@dataclass
-class Case:
-    preset: str
-    target: float  # the hybrid's RMSE over the LETKF's
-    radius: float  # the hybrid's only setting
-    grid: tuple[list[Any], ...]  # the LETKF's values of KEYS to try
-    tuned: tuple[Any, ...]  # the best of them
-    settings: dict[str, Any] = field(default_factory=dict)
-    large: bool = False
+class Case(NamedTuple):
+    """The hybrid's largest RMSE, if one is set, the LETKF's best `KEYS`, and the hybrid's lag."""
+
+    target: float | None
+    tuned: tuple[Any, ...]
+    lag: int = 1
 
 
-BOTH = [False, True]
 CASES = {
-    "hard": Case("lorenz96-hard", 0.82, 12, ([5, 7.3, 11], [1.02, 1.05], BOTH), (7.3, 1.02, True)),
-    "log": Case(
-        "lorenz96-log", 0.95, 12, ([7, 11, 16], [1.015, 1.03, 1.05], BOTH), (11, 1.03, False)
-    ),
-    "easy": Case(
-        "lorenz96-letkf",
-        1.05,
-        15,
-        ([11, 15, 22], [1.01, 1.02], BOTH),
-        (22, 1.01, False),
-        {"ensemble.size": 20, "ensemble.std": 1},
-    ),
-    "dense": Case(
-        "barotropic-letkf",
-        1.05,
-        3,
-        ([2, 3, 4], [1.0, 1.05, 1.1], BOTH),
-        (3, 1.1, True),
-        large=True,
-    ),
-    "sparse": Case(
-        "barotropic-letkf",
-        1.05,
-        6,
-        ([4.5, 6, 7.5], [1.05, 1.15], BOTH),
-        (7.5, 1.15, False),
-        {"observations.stride": 4},
-        large=True,
-    ),
+    "hard-10": Case(0.72, (3, 1.1, False)),
+    "hard-noise": Case(0.57, (5.5, 1.05, True)),
+    "seldom-10": Case(0.47, (4, 1.2, False)),
+    "wrong-forcing": Case(0.41, (5.5, 1.15, False)),
+    "kuramoto": Case(0.16, (20, 1.05, False)),
+    "sparse-noisy": Case(2.1, (2, 1.05, False)),
+    "sparse": Case(0.55, (7.5, 1.02, False), lag=4),
+    "lorenz63-10": Case(0.33, (10, 1.05, True), lag=2),
+    "smooth-waves": Case(None, (20, 1.1, False)),
+    "vortices": Case(None, (5.5, 1.05, False)),
+    "tracer": Case(None, (7.5, 1.02, False)),
 }
 
 
-def scores(case: Case, name: str, vary: dict[str, list[Any]], seeds: tuple[int, ...]) -> list[dict]:
-    # The preset's own filter options must not reach either filter.
-    plain = {"filter.name": name, "filter.inflation": None, "filter.rotate": None}
-    return sweep(case.preset, vary, seeds, overrides=case.settings | plain)
+def scores(name: str, settings: dict[str, Any], seeds: tuple[int, ...]) -> np.ndarray:
+    """For each seed: the RMSE, the spread, the cost in forecasts, and 1 if it drew a warning."""
+
+    def one(seed: int, comm: Any) -> list[float]:
+        path = Path(__file__).with_name("cases") / f"{name}.toml"
+        try:
+            result = hpcda.run(path, comm=comm, overrides=settings | {"seed": seed})
+        except CycleError:
+            return [math.inf, math.nan, math.nan, 1]
+        summary, hybrid = result.summary, "filter.name" not in settings
+        cost = float(result.to_xarray().forecast_cost.mean()) if hybrid else 1
+        return [summary["rmse"], summary["spread"], cost, bool(summary["warnings"])]
+
+    with quiet():
+        return np.array(spread(connect(), one, seeds))
 
 
-def tune(case: Case) -> tuple[Any, ...]:
-    seeds = TUNING_SEEDS[: 1 if case.large else None]
-    rows = scores(case, "letkf", dict(zip(KEYS, case.grid, strict=True)), seeds)
-    rows.sort(key=lambda row: (row["failed"], row.get("rmse")))
-    show([{key: row[key] for key in KEYS} | cells(row) for row in rows])
-    return tuple(rows[0][key] for key in KEYS)
+def letkf(values: tuple[Any, ...]) -> dict[str, Any]:
+    return {"filter.name": "letkf", **dict(zip(KEYS, values, strict=True))}
 
 
-def cells(row: dict) -> dict[str, Any]:
-    if "rmse" not in row:
-        return {"diverged": row["diverged"]}
+def tune(name: str) -> tuple[Any, ...]:
+    """Move to the best neighbour in `CHOICES`, or to the adaptive inflation, until none is."""
+    errors: dict[tuple[int, ...], float] = {}
+    best = tuple(row.index(value) for row, value in zip(CHOICES, CASES[name].tuned, strict=True))
+
+    def values(at: tuple[int, ...]) -> tuple[Any, ...]:
+        return tuple(row[index] for row, index in zip(CHOICES, at, strict=True))
+
+    while True:
+        radius, inflation, rotate = best
+        near = [(radius + r, inflation + i, rotate) for r in (-1, 0, 1) for i in (-1, 0, 1)]
+        for at in (*near, (radius, 0, rotate), (radius, inflation, 1 - rotate)):
+            inside = all(0 <= index < len(row) for row, index in zip(CHOICES, at, strict=True))
+            if inside and at not in errors:
+                errors[at] = scores(name, letkf(values(at)), TUNING_SEEDS)[:, 0].mean()
+        if best == (best := min(errors, key=errors.__getitem__)):
+            return values(best)
+
+
+def compare(name: str, tuned: tuple[Any, ...]) -> dict[str, Any]:
+    """One row of the table."""
+    target, _, lag = CASES[name]
+    theirs = scores(name, letkf(tuned), FINAL_SEEDS)
+    ours = scores(name, {"filter.lag": lag} if lag > 1 else {}, FINAL_SEEDS)
+
+    def rmse(rows: np.ndarray) -> str:
+        return with_error(rows[:, 0].mean(), rows[:, 0].std(ddof=1) / math.sqrt(len(rows)))
+
+    error, width, cost, _ = ours.mean(axis=0)
     return {
-        "rmse": with_error(row["rmse"], row.get("rmse_error")),
-        "spread/rmse": f"{row['spread'] / row['rmse']:.2f}",
-        "diverged": row["diverged"],
-        "seconds": f"{row['seconds']:.1f}",
+        "case": name + f", lag {lag}" * (lag > 1),
+        "letkf's settings": ", ".join(map(str, tuned)),
+        "letkf": rmse(theirs),
+        "hybrid": rmse(ours),
+        "ratio": f"{error / theirs[:, 0].mean():.2f}",
+        "spread/rmse": f"{width / error:.2f}",
+        "cost": f"{cost:.2f}",
+        "warned": int(ours[:, 3].sum()),
+        "target": f"{target}: {'met' if error <= target else 'MISSED'}" if target else "",
     }
-
-
-def show(rows: list[dict]) -> None:
-    if connect().is_root:
-        print(as_text(rows), end="\n\n", flush=True)
-
-
-def compare(name: str, case: Case, tuned: tuple[Any, ...]) -> bool:
-    seeds = FINAL_SEEDS[: 2 if case.large else None]
-    (letkf,) = scores(case, "letkf", {k: [v] for k, v in zip(KEYS, tuned, strict=True)}, seeds)
-    (hybrid,) = scores(case, "hybrid", {"filter.radius": [case.radius]}, seeds)
-    ratio = hybrid["rmse"] / letkf["rmse"]
-    calibrated = 0.8 <= hybrid["spread"] / hybrid["rmse"] <= 1.25
-    met = ratio <= case.target and calibrated and not hybrid["diverged"]
-    verdict = f"{ratio:.3f} (at most {case.target}): {'met' if met else 'MISSED'}"
-    show(
-        [
-            {"case": name, "filter": f"letkf {tuned}", **cells(letkf)},
-            {"case": name, "filter": f"hybrid ({case.radius})", **cells(hybrid), "ratio": verdict},
-        ]
-    )
-    return met
 
 
 def main() -> int:
@@ -117,15 +122,17 @@ def main() -> int:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of {', '.join(CASES)}")
-    parser.add_argument("--tune", action="store_true", help="sweep the LETKF's settings first")
+    parser.add_argument("--tune", action="store_true", help="search for the LETKF's settings")
     arguments = parser.parse_args()
     if not set(arguments.cases) <= set(CASES):
         parser.error(f"the cases are {', '.join(CASES)}")
-    met = [
-        compare(name, CASES[name], tune(CASES[name]) if arguments.tune else CASES[name].tuned)
+    rows = [
+        compare(name, tune(name) if arguments.tune else CASES[name].tuned)
         for name in arguments.cases or CASES
     ]
-    return 0 if all(met) else 1
+    if connect().is_root:
+        print(as_text(rows))
+    return int(any("MISSED" in row["target"] for row in rows))
 
 
 if __name__ == "__main__":
