@@ -24,7 +24,7 @@ from hpcda.studies.tasks import spread
 TUNING_SEEDS, FINAL_SEEDS = (101, 102), (1, 2, 3, 4, 5)
 #: The LETKF's radii, inflations (None adapts) and rotations among which `tune` searches.
 CHOICES = (
-    (1.5, 2, 3, 4, 5.5, 7.5, 10, 14, 20, 28, 40),
+    (1.5, 2, 3, 4, 5.5, 7.5, 10, 14, 20, 28, 40, 56, 80),
     (None, 1.0, 1.01, 1.02, 1.035, 1.05, 1.075, 1.1, 1.15, 1.2, 1.3, 1.45),
     (False, True),
 )
@@ -48,9 +48,9 @@ CASES = {
     "sparse-noisy": Case(2.1, (2, 1.05, False)),
     "sparse": Case(0.55, (7.5, 1.02, False), lag=4),
     "lorenz63-10": Case(0.33, (10, 1.05, True), lag=2),
-    "smooth-waves": Case(None, (20, 1.1, False)),
+    "smooth-waves": Case(None, (40, 1.15, False)),
     "vortices": Case(None, (5.5, 1.05, False)),
-    "tracer": Case(None, (7.5, 1.02, False)),
+    "tracer": Case(None, (10, 1.15, True)),
 }
 
 
