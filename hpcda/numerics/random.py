@@ -20,13 +20,17 @@ class Streams:
 
     seed: int
 
-    def normal(self, purpose: str, step: int, ids: IntArray, size: int) -> Array:
-        """Standard normal numbers, `(len(ids), size)`."""
-        return self._rows("normal", purpose, step, ids, size)
+    def normal(
+        self, purpose: str, step: int, ids: IntArray, size: int, at: IntArray | None = None
+    ) -> Array:
+        """Standard normal numbers, `(len(ids), size)`; or only those `at` some columns."""
+        return self._rows("normal", purpose, step, ids, size, at)
 
-    def uniform(self, purpose: str, step: int, ids: IntArray, size: int) -> Array:
-        """Uniform numbers in the open interval (0, 1), `(len(ids), size)`."""
-        return self._rows("uniform", purpose, step, ids, size)
+    def uniform(
+        self, purpose: str, step: int, ids: IntArray, size: int, at: IntArray | None = None
+    ) -> Array:
+        """The same, uniform in the open interval (0, 1)."""
+        return self._rows("uniform", purpose, step, ids, size, at)
 
     def generator(self, purpose: str, step: int) -> np.random.Generator:
         """A NumPy generator that is the same on every rank."""
@@ -37,12 +41,16 @@ class Streams:
         name = f"{self.seed:d} {step:d} {law} {purpose}"
         return hashlib.blake2b(name.encode(), digest_size=16).digest()
 
-    def _rows(self, law: str, purpose: str, step: int, ids: IntArray, size: int) -> Array:
+    def _rows(
+        self, law: str, purpose: str, step: int, ids: IntArray, size: int, at: IntArray | None
+    ) -> Array:
         key, salt = struct.unpack("<qq", self._key(f"{law} {size:d}", purpose, step))
-        ids = np.ascontiguousarray(ids, np.int64)
+        ids, count = np.ascontiguousarray(ids, np.int64), len(ids)
+        if at is not None:  # the rows are stretches of one stream, and so is each number
+            ids, size = (ids[:, None] * size + at).ravel(), 1
         numbers = np.empty(len(ids) * size)
         fill(numbers, ids, int(size), key, salt, law == "normal")
-        return numbers.reshape(len(ids), size)
+        return numbers.reshape(count, size if at is None else len(at))
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,11 +62,13 @@ class Draw:
     step: int
     ids: IntArray
 
-    def normal(self, size: int) -> Array:
-        return self.streams.normal(self.purpose, self.step, self.ids, size)
+    def normal(self, size: int, at: IntArray | None = None) -> Array:
+        """See `Streams.normal`."""
+        return self.streams.normal(self.purpose, self.step, self.ids, size, at)
 
-    def uniform(self, size: int) -> Array:
-        return self.streams.uniform(self.purpose, self.step, self.ids, size)
+    def uniform(self, size: int, at: IntArray | None = None) -> Array:
+        """See `Streams.uniform`."""
+        return self.streams.uniform(self.purpose, self.step, self.ids, size, at)
 
     def part(self, rows: slice) -> "Draw":
         """The same numbers, for some of the particles."""

@@ -76,3 +76,10 @@ def test_every_part_of_the_key_gives_an_independent_stream():
     assert np.abs(np.corrcoef(rows) - np.eye(len(keys))).max() < 0.05
     first, again, other = (Streams(1).generator("a", step).random() for step in (0, 0, 1))
     assert first == again != other
+
+
+@given(st.lists(st.integers(0, 2000), max_size=40), st.sampled_from(["normal", "uniform"]))
+def test_some_columns_can_be_drawn_alone(columns, law):
+    draw = getattr(Draw(Streams(3), "noise", 7, np.array([0, 1, 5])), law)
+    at = np.array([*columns, *range(700, 1900)])
+    np.testing.assert_array_equal(draw(2001, at), draw(2001)[:, at])

@@ -1,0 +1,84 @@
+"""Long vectors that several ranks may share, whose sums do not depend on how they do."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hpcda.numerics import rows
+from hpcda.numerics.random import Draw
+from hpcda.types import Array, IntArray
+
+#: Up to so many numbers are never divided: each rank that shares a member can afford them all.
+SMALL = 2**16
+_BLOCK = 2**12
+
+
+def even_share(count: int, comm: Any = None) -> range:
+    """This rank's consecutive share of `count` things, among those of an mpi4py `comm`."""
+    rank, size = (0, 1) if comm is None else (comm.Get_rank(), comm.Get_size())
+    share, extra = divmod(count, size)
+    return range(rank * share + min(rank, extra), (rank + 1) * share + min(rank + 1, extra))
+
+
+@dataclass(frozen=True, eq=False)
+class Vectors:
+    """Batches of vectors of `width` numbers, of which this rank holds the `span`: `(k, span)`.
+
+    The ranks of the mpi4py `comm` hold whole blocks. A sum is taken over each block, and then over
+    the blocks in order. With a `comm`, sums are collective, and alike on all its ranks.
+    """
+
+    width: int
+    comm: Any = None
+
+    @cached_property
+    def span(self) -> range:
+        """The numbers that this rank holds."""
+        first, end = self._blocks.start * self._block, self._blocks.stop * self._block
+        return range(min(first, self.width), min(end, self.width))
+
+    def normal(self, draw: Draw) -> Array:
+        """Standard normal vectors."""
+        return draw.normal(self.width, self._at)
+
+    def uniform(self, draw: Draw) -> Array:
+        """Vectors that are uniform in (0, 1)."""
+        return draw.uniform(self.width, self._at)
+
+    def dot(self, a: Array, b: Array) -> Array:
+        """The inner product of each pair of vectors, `(k,)`."""
+        if self.comm is None and self.width <= SMALL:
+            return rows.dot(a, b)
+        a, b, length = rows.flatten(a), rows.flatten(b), self._block
+        whole, sums = a.shape[1] // length * length, np.zeros((len(a), self._count))
+        for member, mine in enumerate(sums[:, self._blocks.start : self._blocks.stop]):
+            blocks = (x[member, :whole].reshape(-1, length) for x in (a, b))
+            mine[: whole // length] = rows.dot(*blocks)
+            if whole < a.shape[1]:
+                mine[-1:] = rows.dot(a[None, member, whole:], b[None, member, whole:])
+        if self.comm is not None:
+            sums = self.comm.allreduce(sums)  # all terms but one are zero
+        return sums.cumsum(axis=1)[:, -1]
+
+    def largest(self, a: Array) -> Array:
+        """The largest size in each vector, `(k,)`."""
+        mine = np.abs(rows.flatten(a)).max(axis=1, initial=0)
+        return mine if self.comm is None else np.max(self.comm.allgather(mine), axis=0)
+
+    @property
+    def _block(self) -> int:
+        return _BLOCK if self.width > SMALL else max(self.width, 1)
+
+    @property
+    def _count(self) -> int:
+        return max(-(-self.width // self._block), 1)
+
+    @cached_property
+    def _blocks(self) -> range:
+        return even_share(self._count, self.comm)
+
+    @property
+    def _at(self) -> IntArray | None:
+        return None if self.comm is None else np.arange(self.span.start, self.span.stop)
