@@ -142,6 +142,10 @@ def _of_variable(space: Space, variable: Variable, places: Array) -> tuple[IntAr
         first = level == level[:, :1]
         share = _sum(weights * first)[:, None]
         near &= _sum(kept * np.where(first, share >= 0.5 - 1e-9, share <= 0.5 + 1e-9)) > 0
+        # Beside a slope, the level with fewer cells must keep its share, or the depth would shift.
+        for same in (first, ~first):
+            found, due = _sum(kept * same)[:, None], _sum(weights * same)[:, None]
+            kept = np.where(same & (found > 0), kept * (due / np.where(found > 0, found, 1)), kept)
     kept = kept * near[:, None] / np.where(near, _sum(kept), 1)[:, None]
     order = np.argsort(-kept, axis=1, kind="stable")
     cells, kept = (np.take_along_axis(array, order, axis=1) for array in (cells, kept))

@@ -200,3 +200,12 @@ def test_a_row_does_not_depend_on_the_others(places):
     for row in range(60):
         alone = stencils(space, rows[row : row + 1], field[:1])
         assert all(np.array_equal(a[0], b[row]) for a, b in zip(alone, together, strict=True))
+
+
+def test_a_sloping_floor_does_not_shift_the_depth():
+    present, levels = np.ones((2, 2, 2), bool), np.array([100.0, 300.0])
+    present[1, :, 0] = False
+    space = space_on(np.array([[0.0, 1]]), np.array([[0.0], [1]]), present=present, levels=levels)
+    depths = np.broadcast_to(levels[:, None, None], present.shape)
+    found = sampled(space, depths, np.array([0.2, 0.7]), np.array([0.5, 0.1]), np.array([180, 250]))
+    np.testing.assert_allclose(found, [180, 250])
