@@ -190,7 +190,8 @@ FEATURES = {
 @pytest.mark.parametrize("name", FILTERS)
 def test_a_filter_takes_a_rule_or_refuses_it_by_name(name):
     """But for the other law, each rule here says what the plain settings say."""
-    experiment = load(ring(name, members=12), {"cycles": 2})
+    radius = {"radius": 4.0} if name == "hybrid" else {}  # it would learn its own
+    experiment = load(ring(name, members=12, **radius), {"cycles": 2})
     expected = hpcda.run(experiment).summary["rmse"]
     for key, rule in FEATURES.items():
         try:
