@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from hpcda.numerics.correlation import CORRELATIONS
 from hpcda.numerics.fft import Basis, basis_for
 from hpcda.numerics.grid import Grid
 from hpcda.numerics.jit import kernel
-from hpcda.types import Array
+from hpcda.types import Array, IntArray
 
 NEGLIGIBLE = 1e-12  # of a correlation, or of an eigenvalue beside the largest
 
@@ -39,23 +40,35 @@ class Waves:
 
 
 def _wrapped(correlation: str, length: float, periods: list[int]) -> Array:
-    """The correlation at each lag, summed over the ways round the domain.
+    half = at_lags(correlation, length, periods, [np.arange(n // 2 + 1) for n in periods])
+    return half[np.ix_(*map(folded, periods))]
+
+
+def folded(period: int) -> IntArray:
+    """The size of each lag or wavenumber along an axis that wraps: 0, 1, 2, …, 2, 1."""
+    return np.minimum(np.arange(period), period - np.arange(period))
+
+
+def at_lags(
+    correlation: str, length: float, periods: Sequence[int], lags: Sequence[IntArray]
+) -> Array:
+    """The correlation on a mesh of `lags`, up to half a period, summed over the ways round.
 
     The shortest way alone would leave a kink half-way round, and negative eigenvalues with it.
     """
     function = CORRELATIONS[correlation]
     most = max(1, 8 >> max(len(periods) - 2, 0) * 2)
     images = []
-    for n in periods:
+    for n, along in zip(periods, lags, strict=True):
         turns = np.arange(-most, most + 1)
         nearest = np.maximum(np.abs(turns) - 0.5, 0) * n
         reached = turns[function(np.minimum(nearest / length, 1e3)) > NEGLIGIBLE]
-        images.append([np.arange(n // 2 + 1) + n * turn for turn in reached])
-    half = np.zeros([n // 2 + 1 for n in periods])
-    for lags in itertools.product(*images):
-        distance = np.sqrt(sum(lag**2.0 for lag in np.ix_(*lags)))
-        half += function(np.minimum(distance / length, 1e3))
-    return half[np.ix_(*(np.minimum(np.arange(n), n - np.arange(n)) for n in periods))]
+        images.append([along + n * turn for turn in reached])
+    total = np.zeros([len(along) for along in lags])
+    for image in itertools.product(*images):
+        distance = np.sqrt(sum(lag**2.0 for lag in np.ix_(*image)))
+        total += function(np.minimum(distance / length, 1e3))
+    return total
 
 
 class Mixer:
