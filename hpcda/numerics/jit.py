@@ -2,6 +2,7 @@
 
 import contextlib
 import fcntl
+import gc
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -15,6 +16,7 @@ from hpcda.numerics import ingredients
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PATIENCE = 60.0  # seconds to wait for another process's compilation
+_DEFAULTS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}  # no C callbacks
 
 
 class _SharedCache(FunctionCache):
@@ -87,9 +89,30 @@ def kernel(**options: Any) -> Callable[[Function], Function]:
     """
 
     def compile_lazily(function: Function) -> Function:
-        dispatcher = numba.njit(**{"error_model": "numpy", **options})(function)
+        dispatcher = numba.njit(**_DEFAULTS | options)(function)
+        dispatcher.compile = _without_collection(dispatcher.compile)
         with contextlib.suppress(RuntimeError):  # Numba found nowhere to write
             dispatcher._cache = _SharedCache(dispatcher)
         return cast(Function, dispatcher)
 
     return compile_lazily
+
+
+def bare_kernel(**options: Any) -> Callable[[Function], Function]:
+    """A `kernel` that makes and returns no array. It counts no references, and compiles sooner."""
+    return kernel(_nrt=False, **options)
+
+
+def _without_collection(compile_: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """The compiler makes so many objects that looking for garbage takes a tenth of its time."""
+
+    def paused(signature: Any) -> Any:
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return compile_(signature)
+        finally:
+            if collecting:
+                gc.enable()
+
+    return paused

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from hpcda.errors import InputError
-from hpcda.numerics.correlation import gaspari_cohn
+from hpcda.numerics.jit import bare_kernel
+from hpcda.numerics.lanes import LANES, if_less, load, store
 from hpcda.space.lengths import in_units, length_of, quantity
 from hpcda.space.state import Space
 from hpcda.space.surface import EARTH_RADIUS, Surface
@@ -165,11 +166,11 @@ class Metric:
         if self.sphere:
             distance = 2 * EARTH_RADIUS * np.arcsin(np.minimum(straight / (2 * EARTH_RADIUS), 1))
         if gaps is None:
-            return gaspari_cohn(distance / self.radius)
+            return _gaspari_cohn(distance, self.radius)
         gaps = np.abs(np.nan_to_num(gaps))
         if self.vertical_radius:
-            return gaspari_cohn(distance / self.radius) * gaspari_cohn(gaps)
-        return gaspari_cohn(np.sqrt(distance**2 + gaps**2) / self.radius)
+            return _gaspari_cohn(distance, self.radius) * _gaspari_cohn(gaps, 1.0)
+        return _gaspari_cohn(np.sqrt(distance**2 + gaps**2), self.radius)
 
     def between(self, first: Array, second: Array) -> Array:
         """The taper of every pair of positions, `(len(first), len(second))`. For few of them."""
@@ -259,6 +260,24 @@ class Metric:
                 "a bare filter.radius counts grid points, but the variables' grids differ in their "
                 'number of axes. Give it a unit, like "500 km".'
             )
+
+
+def _gaspari_cohn(distances: Array, radius: float) -> Array:
+    """`correlation.gaspari_cohn` of `distances`/`radius`, in one pass instead of twenty."""
+    tapers = np.array(distances, float, order="C")
+    _to_tapers(tapers.reshape(1, -1), float(radius))
+    return tapers
+
+
+@bare_kernel()
+def _to_tapers(row: Array, radius: float) -> None:
+    for at in range(0, row.shape[1], LANES):
+        r = load(row, 0, at) / radius
+        inner = 1.0 + r * r * (-5 / 3 + r * (5 / 8 + r * (0.5 - r * 0.25)))
+        s = if_less(2.0, r, 2.0, r)
+        square = (2.0 - s) * (2.0 - s)
+        outer = square * square * (2.0 * s * s + 4.0 * s - 1.0) / (24.0 * s)
+        store(row, 0, at, if_less(r, 1.0, inner, outer))
 
 
 def metric_for(

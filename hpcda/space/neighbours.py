@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcda.numerics.jit import kernel
+from hpcda.numerics.jit import bare_kernel
+from hpcda.numerics.lanes import LANES, if_less, load, spread, store
 from hpcda.space.metric import Metric
 from hpcda.types import Array, IntArray
 
@@ -44,28 +45,35 @@ class Search:
         places = self._wrapped(positions)
         boxes = _numbered(self._boxes(places), self._counts)
         self._order = np.argsort(boxes, kind="stable").astype(np.int32)
-        self._places, self._numbers = places[self._order], boxes[self._order]
+        self._places, self._numbers = places[self._order].T.copy(), boxes[self._order]
         self._levels = positions[:, -1].copy() if metric.has_levels else None
 
     def around(self, positions: Array) -> Neighbours:
         """The positions in reach of each of these centres, `(k, axes + 1)`."""
         centres = self._wrapped(positions)
-        begin, end = _spans(
-            self._boxes(centres), self._moves, self._counts, self._periodic, self._numbers
-        )
-        start = np.zeros(len(centres) + 1, dtype=np.int64)
-        candidates = (end - begin).sum()
-        index, squares = np.empty(candidates, dtype=np.int32), np.empty(candidates)
-        _scan(
-            centres, self._places, self._periods, self._reach**2, begin, end, start, index, squares
-        )
-        index, straight = self._order[index[: start[-1]]], np.sqrt(squares[: start[-1]])
+        begin, end = self._spans(self._boxes(centres))
+        start, candidates = np.zeros(len(centres) + 1, dtype=np.int64), (end - begin).sum()
+        index, squares = np.empty(candidates, np.int32), np.empty((1, candidates + LANES))
+        given = self._places, self._order, self._periods, self._reach**2
+        _scan(centres, begin, end, *given, start, index, squares)
+        index, straight = index[: start[-1]].copy(), np.sqrt(squares[0, : start[-1]])
         if self._levels is None:
             return Neighbours(start, index, self._metric.taper(straight))
         gaps = self._levels[index] - positions[:, -1].repeat(np.diff(start))
         taper = self._metric.taper(straight, gaps)
         kept = np.flatnonzero(taper > 0)
         return Neighbours(np.searchsorted(kept, start), index[kept], taper[kept])
+
+    def _spans(self, boxes: IntArray) -> tuple[IntArray, IntArray]:
+        """Where the boxes next to each of `boxes` begin and end among the sorted positions."""
+        fresh = np.diff(_numbered(boxes, self._counts), prepend=-1) != 0
+        near = boxes[fresh, None] + self._moves
+        wrapped = near % self._counts
+        inside = ((near == wrapped) | self._periodic).all(axis=2)
+        numbers, own = np.where(inside, _numbered(wrapped, self._counts), -1), fresh.cumsum() - 1
+        return self._numbers.searchsorted(numbers)[own], self._numbers.searchsorted(numbers + 1)[
+            own
+        ]
 
     def _wrapped(self, positions: Array) -> Array:
         places = np.array(positions[:, :-1], float, order="C")
@@ -100,75 +108,42 @@ class SearchByKind:
 
 
 def _numbered(boxes: IntArray, counts: IntArray) -> IntArray:
-    numbers = np.zeros(len(boxes), np.int64)
+    numbers = np.zeros(boxes.shape[:-1], np.int64)
     for axis, count in enumerate(counts):
-        numbers = numbers * count + boxes[:, axis]
+        numbers = numbers * count + boxes[..., axis]
     return numbers
 
 
-@kernel()
-def _spans(
-    boxes: IntArray, moves: IntArray, counts: IntArray, periodic: Array, numbers: IntArray
-) -> tuple[IntArray, IntArray]:
-    """Where the boxes next to each of `boxes` begin and end among the sorted `numbers`."""
-    begin = np.zeros((len(boxes), len(moves)), np.int64)
-    end = np.zeros((len(boxes), len(moves)), np.int64)
-    for centre in range(len(boxes)):
-        same = centre > 0
-        for axis in range(len(counts)):
-            same = same and boxes[centre, axis] == boxes[centre - 1, axis]
-        for move in range(len(moves)):
-            if same:
-                begin[centre, move], end[centre, move] = (
-                    begin[centre - 1, move],
-                    end[centre - 1, move],
-                )
-                continue
-            number, inside = 0, True
-            for axis in range(len(counts)):
-                box = boxes[centre, axis] + moves[move, axis]
-                inside = inside and (periodic[axis] or 0 <= box < counts[axis])
-                number = number * counts[axis] + box % counts[axis]
-            if inside:
-                begin[centre, move] = _first_from(numbers, number)
-                end[centre, move] = _first_from(numbers, number + 1)
-    return begin, end
-
-
-@kernel()
-def _first_from(numbers: IntArray, number: int) -> int:
-    """NumPy's `searchsorted`, which takes Numba seconds to compile."""
-    low, high = 0, len(numbers)
-    while low < high:
-        middle = (low + high) // 2
-        if numbers[middle] < number:
-            low = middle + 1
-        else:
-            high = middle
-    return low
-
-
-@kernel()
+@bare_kernel()
 def _scan(
     centres: Array,
-    places: Array,
-    period: Array,
-    limit: float,
     begin: IntArray,
     end: IntArray,
+    places: Array,
+    order: Array,
+    period: Array,
+    limit: float,
     start: IntArray,
     index: Array,
     squares: Array,
 ) -> None:
+    """Keep the `places`, `(axes, m)`, in each centre's spans that are nearer than √`limit`."""
     found = 0
     for centre in range(len(centres)):
         for box in range(begin.shape[1]):
-            for place in range(begin[centre, box], end[centre, box]):
-                square = 0.0
+            first, last = begin[centre, box], end[centre, box]
+            offset = found - first
+            for place in range(first, last, LANES):
+                total = spread(0.0)
                 for axis in range(len(period)):
-                    gap = abs(places[place, axis] - centres[centre, axis])
-                    square += min(gap, period[axis] - gap) ** 2
+                    gap = load(places, axis, place) - centres[centre, axis]
+                    gap = if_less(gap, 0.0, 0.0 - gap, gap)
+                    gap = if_less(period[axis] - gap, gap, period[axis] - gap, gap)
+                    total += gap * gap
+                store(squares, 0, offset + place, total)
+            for place in range(first, last):
                 # Writing first and keeping afterwards avoids a branch that can't be predicted.
-                index[found], squares[found] = place, square
+                square, at = squares[0, np.uint64(offset + place)], np.uint64(found)
+                index[at], squares[0, at] = order[np.uint64(place)], square
                 found += square < limit
         start[centre + 1] = found

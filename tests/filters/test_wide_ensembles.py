@@ -7,7 +7,7 @@ import pytest
 
 import hpcda
 from hpcda.errors import CycleError
-from hpcda.filters.core import kalman, kalman_update
+from hpcda.filters.core import kalman_update
 from hpcda.filters.kalman import enkf
 from hpcda.filters.kalman.etkf import ETKF
 from hpcda.filters.kalman.rhf import RHF
@@ -81,8 +81,7 @@ def test_both_algebras_agree_after_a_particle_transform(monkeypatch):
     states, observations = widened(20, False, 30)
     notes, filter_ = {}, Hybrid(radius=2, tolerance=0.1)
     usual = analysed(filter_, states, observations, notes=notes)
-    monkeypatch.setattr(kalman, "kalman_update", kalman_update.kalman_update.py_func)
-    monkeypatch.setattr(kalman_update, "form_gram", lambda *_: False)
+    monkeypatch.setattr(kalman_update, "EXTREME", 0.0)
     np.testing.assert_allclose(analysed(filter_, states, observations), usual, atol=1e-9)
     assert notes["particle_share"] > 0
 

@@ -10,7 +10,7 @@ import numpy as np
 from hpcda.filters.core import extreme, inflation
 from hpcda.filters.core.kalman_update import kalman_update
 from hpcda.filters.core.likelihood import Gaussians
-from hpcda.filters.core.matrix_update import matrix_update
+from hpcda.filters.core.matrix_update import apply_matrices, identities, lone_matrix
 from hpcda.filters.core.particle_update import second_order_transform
 from hpcda.filters.core.region import Patch
 from hpcda.types import Array
@@ -42,8 +42,8 @@ def update(
 ) -> None:
     """Update `states`, `(sites, cells, N)`, and inflate them by `factor`, or else adaptively.
 
-    `by_matrix` works out each site's N × N transform and then multiplies. By default that is
-    done where it is quicker: for sites of many cells.
+    For sites of many cells, it is quicker to work out the N × N transform and then multiply.
+    `by_matrix` settles that for a lone site without weights, whose cells are shared among ranks.
     """
     if factor is not None:
         transform(states, patch, gaussians, split, None, by_matrix)
@@ -69,24 +69,41 @@ def transform(
     To widen a site's forecast by its `scale` is to narrow the errors by as much, which is done
     here, and to widen the analysis, which is left to the caller.
     """
-    anomalies, precisions, innovations = gaussians[:3]
-    (roots, power), column = split, np.zeros(len(states), np.int64)
+    sites, cells, size = states.shape
+    if by_matrix is None and 2 * cells > 3 * size:
+        matrices = identities(sites, size)
+        signal = transform(matrices, patch, gaussians, split, scale, False)
+        apply_matrices(states, matrices)
+        return signal
+    (roots, power), column = split, np.zeros(sites, np.int64)
     if scale is not None:
-        column = np.searchsorted(inflation.BETWEEN_SCALES[: precisions.shape[1] - 1], scale)
-        power = power * scale**2
-    if by_matrix is None:
-        by_matrix = 2 * states.shape[1] > 3 * states.shape[2]
-    quick = matrix_update if by_matrix else kalman_update
-    signal = quick(states, *patch.pairs, anomalies, precisions, innovations, column, power, roots)
-    for point in (signal < 0).nonzero()[0]:  # the kernel leaves these to slower algebra
-        pairs = slice(*patch.start[point : point + 2])
-        near = patch.index[pairs]
-        precision = power[point] * patch.taper[pairs] * precisions[near, column[point]]
-        scale = np.sqrt(precision / (states.shape[2] - 1))
-        seen, misfit = scale[:, None] * anomalies[near], scale * innovations[near, column[point]]
-        if len(roots) and roots[point].min() < roots[point].max():
-            second_order_transform(seen, roots[point])
+        columns = gaussians.precisions.shape[1]
+        column, power = (
+            inflation.BETWEEN_SCALES[: columns - 1].searchsorted(scale),
+            power * scale**2,
+        )
+    if by_matrix:
+        matrix, fitted = lone_matrix(*_seen(patch, gaussians, 0, column[0], power[0]))
+        apply_matrices(states, matrix[None])
+        return np.array([fitted])
+    signal = kalman_update(states, *patch.pairs, *gaussians[:3], column, power, roots)
+    for site in (signal < 0).nonzero()[0].tolist():  # the kernel leaves these to slower algebra
+        seen, misfit = _seen(patch, gaussians, site, column[site], power[site])
+        if len(roots) and roots[site].min() < roots[site].max():
+            second_order_transform(seen, roots[site])
             mean = seen.mean(axis=1)
             seen, misfit = seen - mean[:, None], misfit - mean
-        signal[point] = extreme.transform(states[point], seen, misfit)
+        signal[site] = extreme.transform(states[site], seen, misfit)
     return signal
+
+
+def _seen(
+    patch: Patch, gaussians: Gaussians, site: int, column: int, power: float
+) -> tuple[Array, Array]:
+    """A site's Y, `(m, N)`, and d, `(m,)`."""
+    anomalies, precisions, innovations = gaussians[:3]
+    pairs = slice(*patch.start[site : site + 2])
+    near = patch.index[pairs]
+    precision = power * patch.taper[pairs] * precisions[near, column]
+    scale = np.sqrt(precision / (anomalies.shape[1] - 1))
+    return scale[:, None] * anomalies[near], scale * innovations[near, column]

@@ -1,23 +1,36 @@
 """The ensemble transform Kalman update of each point with its own observations."""
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 
 from hpcda.filters.core.extreme import EXTREME
 from hpcda.filters.core.particle_update import second_order_transform
-from hpcda.numerics.jit import kernel
-from hpcda.numerics.tridiagonal import (
-    FAST,
-    SHIFTS,
-    WEIGHTS,
-    factorise,
-    reflect,
-    solve,
-    tridiagonalise,
-)
+from hpcda.numerics import lanes
+from hpcda.numerics.jit import bare_kernel, kernel
+from hpcda.numerics.lanes import LANES, load, multiply, plus, spread, store
+from hpcda.numerics.tridiagonal import FAST, SHIFTS, WEIGHTS, resolve
 from hpcda.types import Array, IntArray
 
+_BATCH = 2**17  # numbers in the work arrays of a batch of points: they stay in the cache
+# Σₛ wₛ G(G + s)⁻¹ = Σₛ wₛ − Σₛ wₛs(G + s)⁻¹.
+_AMONG_MEMBERS = -WEIGHTS * SHIFTS, float(WEIGHTS.sum())
 
-@kernel(fastmath=FAST)
+
+class Seen(NamedTuple):
+    """Point i has the pairs `start[i]:start[i + 1]`, each with a row of its Y and of its d.
+
+    They are `scales[pair] * anomalies[rows[pair]]` and `misfits[pair]`.
+    """
+
+    start: IntArray
+    rows: Array
+    anomalies: Array
+    scales: Array
+    misfits: Array
+
+
 def kalman_update(
     states: Array,
     start: IntArray,
@@ -39,107 +52,237 @@ def kalman_update(
     That is −1 where YᵀY is `EXTREME`: such a point has had only the particle transform.
 
     A^(−½) = I − Σₛ wₛ YᵀY (YᵀY + s)⁻¹ = I − Σₛ wₛ Yᵀ(YYᵀ + s)⁻¹Y, so the work is done among the
-    members or among the observations, whichever are fewer. The first shift is 1, which gives A⁻¹.
+    members or among the observations, whichever are fewer.
     """
-    points, fields, size = states.shape
-    most = 0
-    for point in range(points):
-        most = max(most, start[point + 1] - start[point])
-    largest = min(most, size)
-    table, storage, bands = np.empty((most, size)), np.empty(largest**2), np.empty((2, size))
-    misfit, pull, vector, work = np.empty(most), np.empty(size), np.empty(size), np.empty(size)
-    pivots, solutions = np.zeros((largest + 1, len(SHIFTS))), np.zeros((largest + 1, len(SHIFTS)))
-    signal = np.zeros(points)
-
-    for point in range(points):
-        pairs = slice(start[point], start[point + 1])
-        count = start[point + 1] - start[point]
-        if count == 0:
-            continue
-        rows, order, few = table[:count], min(count, size), count < size
-        seen = anomalies, precisions, innovations
-        gather(index[pairs], taper[pairs], seen, column[point], power[point], rows, misfit)
-        if len(roots) and roots[point].min() < roots[point].max():
-            reweigh(states[point], rows, misfit, roots[point])
-        gram = storage[: order * order].reshape(order, order)
-        if not form_gram(rows, misfit, gram, pull):
-            signal[point] = -1
-            continue
-        tridiagonalise(gram, bands, work)
-        signal[point] = factorise(bands, order, pivots)
-        reflect(gram, pull, False)
-
-        for field in range(fields):
-            values = states[point, field]
-            mean = values.sum() / size
-            for member in range(size):
-                vector[member] = work[member] = values[member] - mean
-            if few:
-                np.dot(rows, work, vector[:count])
-            reflect(gram, vector, False)
-            solve(bands, order, pivots, vector, solutions)
-            shift = 0.0
-            for i in range(order):
-                shift += pull[i] * solutions[i + 1, 0]
-                removed = 0.0
-                for s in range(len(SHIFTS)):
-                    solved = solutions[i + 1, s]
-                    removed += WEIGHTS[s] * (solved if few else vector[i] - SHIFTS[s] * solved)
-                vector[i] = removed
-            reflect(gram, vector, True)
-            if few:
-                np.dot(vector[:count], rows, work)
-            for member in range(size):
-                values[member] += shift - (work[member] if few else vector[member])
+    _, fields, size = states.shape
+    scales, misfits = np.empty(len(index)), np.empty(len(index))
+    _scale(
+        start, index, taper, precisions, innovations, column, power / (size - 1), scales, misfits
+    )
+    misfits *= np.sqrt(scales, out=scales)
+    shared = Seen(start, index, np.ascontiguousarray(anomalies, float), scales, misfits)
+    counts, signal = start[1:] - start[:-1], np.zeros(len(states))
+    for points in _batches(counts, fields, size, len(roots) > 0):
+        seen, values = shared, states[points]
+        if len(roots):
+            own = np.empty((counts[points].sum(), size))
+            seen = shared._replace(rows=np.empty_like(index), anomalies=own)
+            _reweigh(values, points, roots, index, shared.anomalies, *seen)
+        signal[points] = _update(values, points, counts[points], seen)
+        states[points] = values
     return signal
 
 
-@kernel(fastmath=FAST, inline="always")
-def gather(
+def _batches(counts: IntArray, fields: int, size: int, weighted: bool) -> Iterator[IntArray]:
+    """The points that see something, by rising count. Those with fewer than N are kept apart."""
+    points = counts.argsort(kind="stable")
+    first, many = counts[points].searchsorted([1, size])
+    for kind in (points[first:many], points[many:]):
+        if len(kind):
+            most = int(counts[kind[-1]])
+            each = min(most, size) ** 2 // 2 + size * (4 * fields + 4 + weighted * most)
+            length = LANES * max(_BATCH // (each * LANES), 1)
+            yield from (kind[at : at + length] for at in range(0, len(kind), length))
+
+
+def _update(values: Array, points: IntArray, counts: IntArray, seen: Seen) -> Array:
+    """Update the `values` of a batch of `points`, and return their signal."""
+    _, fields, size = values.shape
+    groups, most = -(-len(points) // LANES), int(counts[-1])
+    order, few = min(most, size), most < size
+    orders = np.minimum(np.maximum.reduceat(counts, np.arange(0, len(points), LANES)), size)
+    before = values - values.sum(axis=2, keepdims=True) / size
+    matrices = lanes.zeros(groups, order * (order + 1) // 2)
+    sides, traces = lanes.zeros(groups, 1 + fields, order), np.zeros(len(points))
+    gram = _table(max(order, fields) + 1, order)
+    if few:
+        _among_observations(
+            points, *seen, before, _table(size, most), gram, matrices, sides, traces
+        )
+        results, signal = resolve(matrices, orders, sides, WEIGHTS, 0.0)
+        after = np.empty((len(points), 1 + fields, size))
+        _to_members(points, *seen[:-1], results, _table(most, size), after)
+    else:
+        among_members(points, *seen, _table(most, size), gram, matrices, sides, traces)
+        group, lane = np.divmod(np.arange(len(points)), LANES)
+        sides[group, 1:, :, lane] = before
+        results, signal = resolve(matrices, orders, sides, *_AMONG_MEMBERS)
+        after = np.ascontiguousarray(results[group, :, :, lane])
+    # `after` holds A⁻¹Yᵀd, and then (I − A^(−½))x′ for each field.
+    before *= after[:, :1]
+    shifts = before.sum(axis=2, keepdims=True) + 0.0  # the sign of a zero may depend on the batch
+    change, signal = np.subtract(shifts, after[:, 1:], out=before), signal.ravel()[: len(points)]
+    if not traces.max() <= EXTREME:
+        extreme = (traces > EXTREME) & (traces < np.inf)
+        change[extreme], signal[extreme] = 0, -1
+    values += change
+    return signal
+
+
+def _table(rows: int, columns: int) -> Array:
+    """Room for a matrix, in aligned rows."""
+    return lanes.zeros(rows, -(-columns // LANES)).reshape(rows, -1)
+
+
+@bare_kernel()
+def _scale(
+    start: IntArray,
     index: Array,
     taper: Array,
-    seen: tuple[Array, Array, Array],
-    column: int,
-    power: float,
-    rows: Array,
-    misfit: Array,
+    precisions: Array,
+    innovations: Array,
+    column: IntArray,
+    power: Array,
+    squares: Array,
+    misfits: Array,
 ) -> None:
-    """Fill a point's Y, `rows`, and d, `misfit`, from the anomalies, precisions and innovations."""
-    anomalies, precisions, innovations = seen
-    size = rows.shape[1]
-    for row in range(len(rows)):
-        source = index[row]
-        scale = np.sqrt(power * taper[row] * precisions[source, column] / (size - 1))
-        misfit[row] = scale * innovations[source, column]
-        for member in range(size):
-            rows[row, member] = scale * anomalies[source, member]
+    for point in range(len(power)):
+        own, factor = np.uint64(column[point]), power[point]
+        for pair in range(np.uint64(start[point]), np.uint64(start[point + 1])):
+            row = np.uint32(index[pair])
+            squares[pair] = factor * taper[pair] * precisions[row, own]
+            misfits[pair] = innovations[row, own]
+
+
+@bare_kernel()
+def among_members(
+    points: IntArray,
+    start: IntArray,
+    index: Array,
+    anomalies: Array,
+    scales: Array,
+    misfits: Array,
+    table: Array,
+    gram: Array,
+    matrices: Array,
+    sides: Array,
+    traces: Array,
+) -> None:
+    """Put YᵀY in each point's lane of `matrices`, and Yᵀd in that of the first of `sides`."""
+    size = anomalies.shape[1]
+    for number in range(len(points)):
+        first, end = start[points[number]], start[points[number] + 1]
+        for member in range(0, size, LANES):
+            pull = spread(0.0)
+            for pair in range(np.uint64(first), np.uint64(end)):
+                row = scales[pair] * load(anomalies, index[pair], member)
+                store(table, np.int64(pair) - first, member, row)
+                pull = plus(pull, misfits[pair], row)
+            store(gram, size, member, pull)
+        multiply(gram, table.T, table, (size, end - first, size), True)
+        group, lane = np.uint64(number // LANES), np.uint64(number % LANES)
+        traces[number] = _pack(gram, size, matrices, group, lane)
+        for i in range(size):
+            sides[group, 0, i, lane] = gram[size, i]
+
+
+@bare_kernel()
+def _among_observations(
+    points: IntArray,
+    start: IntArray,
+    index: Array,
+    anomalies: Array,
+    scales: Array,
+    misfits: Array,
+    before: Array,
+    table: Array,
+    gram: Array,
+    matrices: Array,
+    sides: Array,
+    traces: Array,
+) -> None:
+    """Put YYᵀ in each point's lane of `matrices`, and in that of `sides` d and each Yx′."""
+    _, fields, size = before.shape
+    for number in range(len(points)):
+        first = start[points[number]]
+        count = start[points[number] + 1] - first
+        group, lane = np.uint64(number // LANES), np.uint64(number % LANES)
+        for i in range(count):
+            row, scale = np.uint32(index[first + i]), scales[first + i]
+            sides[group, 0, i, lane] = misfits[first + i]
+            for member in range(size):
+                table[member, i] = scale * anomalies[row, member]
+        multiply(gram, table.T, table, (count, size, count), True)
+        traces[number] = _pack(gram, count, matrices, group, lane)
+        multiply(gram, before[number], table, (fields, size, count), False)
+        for field in range(fields):
+            for i in range(count):
+                sides[group, field + 1, i, lane] = gram[field, i]
+
+
+@bare_kernel(inline="always")
+def _pack(gram: Array, order: int, matrices: Array, group: np.uint64, lane: np.uint64) -> float:
+    """Copy the lower triangle into a lane; return its trace."""
+    at, trace = 0, 0.0
+    for i in range(order):
+        for j in range(i + 1):
+            matrices[group, np.uint64(at + j), lane] = gram[i, j]
+        at, trace = at + i + 1, trace + gram[i, i]
+    return trace
+
+
+@bare_kernel()
+def _to_members(
+    points: IntArray,
+    start: IntArray,
+    index: Array,
+    anomalies: Array,
+    scales: Array,
+    results: Array,
+    table: Array,
+    out: Array,
+) -> None:
+    """Multiply each point's lane of `results` by its Yᵀ."""
+    _, sides, size = out.shape
+    for number in range(len(points)):
+        first = start[points[number]]
+        count = start[points[number] + 1] - first
+        for i in range(count):
+            row, scale = index[first + i], scales[first + i]
+            for member in range(0, size, LANES):
+                store(table, i, member, scale * load(anomalies, row, member))
+        own = results[number // LANES, :, :, number % LANES]
+        multiply(out[number], own, table, (sides, count, size), False)
 
 
 @kernel(fastmath=FAST)
-def reweigh(states: Array, rows: Array, misfit: Array, roots: Array) -> None:
-    """The particle transform of a point's `states` and its Y, whose new mean goes into d."""
-    size = len(roots)
-    second_order_transform(rows, roots)
-    second_order_transform(states, roots)
-    for row in range(len(rows)):
-        mean = rows[row].sum() / size
-        misfit[row] -= mean
+def _reweigh(
+    values: Array,
+    points: IntArray,
+    roots: Array,
+    sources: Array,
+    shared: Array,
+    start: IntArray,
+    index: Array,
+    anomalies: Array,
+    scales: Array,
+    misfits: Array,
+) -> None:
+    """Give each pair its own row of `anomalies`: `shared[sources[pair]]`, particle transformed.
+
+    The points' `values` undergo the same transform, and the new mean of Y goes into d.
+    """
+    size, at = shared.shape[1], 0
+    for number in range(len(points)):
+        own, first = roots[points[number]], start[points[number]]
+        count, uneven = start[points[number] + 1] - first, False
+        rows = anomalies[at : at + count]
+        for i in range(count):
+            index[first + i], source = at + i, sources[first + i]
+            for member in range(0, size, LANES):
+                store(rows, i, member, load(shared, source, member))
+        at += count
         for member in range(size):
-            rows[row, member] -= mean
-
-
-@kernel(fastmath=FAST, inline="always")
-def form_gram(rows: Array, misfit: Array, gram: Array, pull: Array) -> bool:
-    """YᵀY and Yᵀd, or with fewer observations than members YYᵀ and d. False if it is `EXTREME`."""
-    count, size = rows.shape
-    if count < size:
-        np.dot(rows, rows.T, gram)
-        for row in range(count):
-            pull[row] = misfit[row]
-    else:
-        np.dot(rows.T, rows, gram)
-        np.dot(misfit[:count], rows, pull)
-    trace = 0.0
-    for i in range(len(gram)):
-        trace += gram[i, i]
-    return not EXTREME < trace < np.inf
+            uneven |= own[member] != own[0]
+        if not uneven:
+            continue
+        second_order_transform(rows, own)
+        second_order_transform(values[number], own)
+        for i in range(count):
+            mean = 0.0
+            for member in range(size):
+                mean += rows[i, member]
+            mean /= size
+            misfits[first + i] -= scales[first + i] * mean
+            for member in range(0, size, LANES):
+                store(rows, i, member, load(rows, i, member) - mean)

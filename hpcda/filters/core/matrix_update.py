@@ -1,95 +1,96 @@
-"""The Kalman update of a point with many cells: one N × N matrix, and then one product."""
+"""The update of many cells by one N × N matrix.
+
+An update is linear in the states, so its matrix is what it makes of the identity.
+"""
 
 import numpy as np
 
-from hpcda.filters.core.kalman_update import form_gram, gather, reweigh
-from hpcda.numerics.jit import kernel
-from hpcda.numerics.tridiagonal import (
-    FAST,
-    SHIFTS,
-    WEIGHTS,
-    factorise,
-    reflect,
-    reflect_rows,
-    solve,
-    sum_of_inverses,
-    tridiagonalise,
-)
+from hpcda.filters.core import extreme
+from hpcda.numerics import lanes
+from hpcda.numerics.jit import bare_kernel
+from hpcda.numerics.lanes import LANES, load, multiply, plus, spread, store
 from hpcda.types import Array, IntArray
 
-_SHIFTED_WEIGHTS, _TOTAL_WEIGHT = -WEIGHTS * SHIFTS, WEIGHTS.sum()
+_CELLS = 32  # at a time, in the first-level cache
 
 
-@kernel(fastmath=FAST)
-def matrix_update(
-    states: Array,
-    start: IntArray,
-    index: Array,
-    taper: Array,
-    anomalies: Array,
-    precisions: Array,
-    innovations: Array,
-    column: IntArray,
-    power: Array,
-    roots: Array,
-) -> Array:
-    """What `kalman_update` does, as x ← x + x′(w1ᵀ − BᵀFB), where w = A⁻¹Yᵀd.
+def identities(count: int, size: int) -> Array:
+    """`(count, N, N)`."""
+    matrices = np.zeros((count, size, size))
+    matrices.reshape(count, size * size)[:, :: size + 1] = 1
+    return matrices
 
-    The Gram matrix is QTQᵀ. Among the members, B = Qᵀ and F = Σₛ wₛ T(T + s)⁻¹. Among the
-    observations, B = QᵀY and F = Σₛ wₛ (T + s)⁻¹.
+
+def lone_matrix(seen: Array, misfit: Array) -> tuple[Array, float]:
+    """M = A⁻¹Yᵀd1ᵀ + A^(−½) and tr(I − A⁻¹), where A = I + YᵀY, for one site.
+
+    Y is `seen`, `(m, N)`, and d is `misfit`. One site can't fill the lanes, so LAPACK is quicker.
     """
-    points, cells, size = states.shape
-    most = 0
-    for point in range(points):
-        most = max(most, start[point + 1] - start[point])
-    table, misfit, pull = np.empty((max(most, size), size)), np.empty(most), np.empty(size)
-    storage, bands, work = np.empty(size * size), np.empty((2, size)), np.empty(size)
-    pivots, solutions = np.zeros((size + 1, len(SHIFTS))), np.zeros((size + 1, len(SHIFTS)))
-    product, change = np.empty((size, size)), np.empty((size, size))
-    before, increments = np.empty((cells, size)), np.empty((cells, size))
-    lanes, signal = np.empty((2, len(SHIFTS))), np.zeros(points)
+    count, size = seen.shape
+    with np.errstate(over="ignore"):
+        trace = np.vdot(seen, seen)
+    if not np.isfinite(trace):
+        return np.full((size, size), np.nan), np.nan
+    if 2 * count < size or trace > extreme.EXTREME:
+        matrix = np.eye(size)
+        return matrix, extreme.transform(matrix, seen, misfit) if count else 0.0
+    values, vectors = np.linalg.eigh(seen.T @ seen)
+    kept = 1 / (1 + np.maximum(values, 0))
+    pull = vectors @ (kept * (misfit @ seen @ vectors))
+    return (vectors * np.sqrt(kept)) @ vectors.T + pull[:, None], float((1 - kept).sum())
 
-    for point in range(points):
-        pairs = slice(start[point], start[point + 1])
-        count = start[point + 1] - start[point]
-        if count == 0:
+
+def apply_matrices(
+    states: Array, matrices: Array, corners: IntArray | None = None, shares: Array | None = None
+) -> None:
+    """x ← x + x′(M − I) for `states`, `(sites, cells, N)`. A cell's bits depend on no other cell.
+
+    A site has its own of the `matrices`. Or else it has some `corners`, `(sites, k)`, which are
+    rows of `matrices`, and takes `shares` of their M − I.
+    """
+    if corners is None or shares is None:
+        corners, shares = np.arange(len(states))[:, None], np.ones((len(states), 1))
+    size = states.shape[2]
+    work = lanes.zeros(size + 2 * _CELLS, -(-size // LANES)).reshape(size + 2 * _CELLS, -1)
+    blend, before, change = work[:size], work[size:-_CELLS], work[-_CELLS:]
+    _apply(states, matrices, corners, shares, blend, before, change)
+
+
+@bare_kernel(fastmath={"reassoc"})
+def _apply(
+    states: Array,
+    matrices: Array,
+    corners: IntArray,
+    shares: Array,
+    blend: Array,
+    before: Array,
+    change: Array,
+) -> None:
+    sites, cells, size = states.shape
+    for site in range(sites):
+        whole = 0.0
+        for corner in range(corners.shape[1]):
+            matrix, share = matrices[corners[site, corner]], shares[site, corner]
+            for i in range(size if share else 0):
+                for member in range(0, size, LANES):
+                    so_far = load(blend, i, member) if whole else spread(0.0)
+                    store(blend, i, member, plus(so_far, share, load(matrix, i, member)))
+            whole += share
+        if not whole:
             continue
-        rows, order, few = table[:count], min(count, size), count < size
-        seen = anomalies, precisions, innovations
-        gather(index[pairs], taper[pairs], seen, column[point], power[point], rows, misfit)
-        if len(roots) and roots[point].min() < roots[point].max():
-            reweigh(states[point], rows, misfit, roots[point])
-        gram, basis = storage[: order * order].reshape(order, order), table[:order]
-        if not form_gram(rows, misfit, gram, pull):
-            signal[point] = -1
-            continue
-        tridiagonalise(gram, bands, work)
-        signal[point] = factorise(bands, order, pivots)
-        for i in range(0 if few else size):
-            for member in range(size):
-                basis[i, member] = i == member
-        reflect_rows(gram, basis, work)
-        reflect(gram, pull, False)
-        solve(bands, order, pivots, pull, solutions)
-
-        function = gram  # the reflections have served
-        sum_of_inverses(bands, pivots, WEIGHTS if few else _SHIFTED_WEIGHTS, lanes, function)
-        for i in range(0 if few else size):
-            function[i, i] += _TOTAL_WEIGHT
-        np.dot(function, basis, product[:order])
-        for i in range(order):
-            for member in range(size):
-                product[i, member] = solutions[i + 1, 0] - product[i, member]
-        np.dot(basis.T, product[:order], change)
-
-        for cell in range(cells):
-            mean = 0.0
-            for member in range(size):
-                mean += states[point, cell, member]
-            for member in range(size):
-                before[cell, member] = states[point, cell, member] - mean / size
-        np.dot(before, change, increments)
-        for cell in range(cells):
-            for member in range(size):
-                states[point, cell, member] += increments[cell, member]
-    return signal
+        for i in range(size):
+            blend[i, i] -= whole
+        values = states[site]
+        for first in range(0, cells, _CELLS):
+            count = _CELLS if first + _CELLS < cells else cells - first
+            for i in range(count):
+                total = 0.0
+                for member in range(size):
+                    total += values[np.uint64(first + i), member]
+                for member in range(0, size, LANES):
+                    store(before, i, member, load(values, first + i, member) - total / size)
+            multiply(change, before, blend, (count, size, size), False)
+            for i in range(count):
+                for member in range(0, size, LANES):
+                    moved = load(values, first + i, member) + load(change, i, member)
+                    store(values, first + i, member, moved)

@@ -9,7 +9,8 @@ import numpy as np
 
 from hpcda.filters.window import Window
 from hpcda.numerics import exact
-from hpcda.numerics.jit import kernel
+from hpcda.numerics.jit import bare_kernel
+from hpcda.numerics.lanes import LANES, load, spread, store
 from hpcda.observations.network import Network
 from hpcda.observations.observations import Observations
 from hpcda.parallel.tile import Tile
@@ -46,18 +47,19 @@ class Patch:
 
     def total(self, terms: Array) -> Array:
         """Σ taper × term at each site: `(observations, k)` -> `(sites, k)`."""
-        out = np.zeros((len(self), terms.shape[1]))
-        _tapered_sums(*self.pairs, terms, out)
+        out = np.empty((len(self), terms.shape[1]))
+        _tapered_sums(*self.pairs, np.ascontiguousarray(terms, float), out)
         return out
 
 
-@kernel()
+@bare_kernel()
 def _tapered_sums(start: IntArray, index: Array, taper: Array, terms: Array, out: Array) -> None:
     for point in range(len(out)):
-        for pair in range(start[point], start[point + 1]):
-            weight, row = taper[pair], index[pair]
-            for column in range(out.shape[1]):
-                out[point, column] += weight * terms[row, column]
+        for column in range(0, out.shape[1], LANES):
+            total = spread(0.0)
+            for pair in range(np.uint64(start[point]), np.uint64(start[point + 1])):
+                total += taper[pair] * load(terms, index[pair], column)
+            store(out, point, column, total)
 
 
 class Reach(NamedTuple):
@@ -139,11 +141,11 @@ class Neighbourhood:
         start, index, taper = self._around(group.positions)
         if not self.reach.sparing:
             return Patch(group.cells, start, index, taper)
-        felt = np.flatnonzero(taper > 0)
-        start = np.searchsorted(felt, start)
+        if not (taper > 0).all():
+            felt = np.flatnonzero(taper > 0)
+            start, index, taper = np.searchsorted(felt, start), index[felt], taper[felt]
         reached = np.diff(start) > 0
-        start = np.append(start[:-1][reached], len(felt))
-        return Patch(group.cells[reached], start, index[felt], taper[felt])
+        return Patch(group.cells[reached], np.append(start[:-1][reached], len(index)), index, taper)
 
     def _around(self, centres: Array) -> Neighbours:
         if self.reach.block > 1 or not self.reach.tapered:
@@ -220,13 +222,14 @@ class Editor:
         return int(self.tile.comm.sum(np.array([len(self._sites)]))[0])
 
 
-@kernel()
+@bare_kernel()
 def _move(values: Array, cells: Array, states: Array, skip: int, reading: bool) -> None:
     """Between a tile's `values` and `states[:, skip:]`, a few sites at a time for the cache."""
     for first in range(0, len(cells), 128):
+        last = first + 128 if first + 128 < len(cells) else len(cells)
         for field in range(cells.shape[1]):
             for member in range(len(values)):
-                for site in range(first, min(first + 128, len(cells))):
+                for site in range(first, last):
                     if reading:
                         states[site, skip + field, member] = values[member, cells[site, field]]
                     else:

@@ -10,9 +10,9 @@ from hpcda.filters.base import Filter
 from hpcda.filters.core import inflation
 from hpcda.filters.core.kalman import Split, kalman_only, update
 from hpcda.filters.core.likelihood import Gaussians, linearised
+from hpcda.filters.core.matrix_update import apply_matrices
 from hpcda.filters.core.region import Patch
 from hpcda.filters.window import Window
-from hpcda.numerics import rows
 from hpcda.observations.observations import Observations
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.parallel.transpose import Transpose
@@ -39,24 +39,26 @@ class ETKF(Filter):
 
     def memory(self, size: int, local: int, variables: int, observations: int) -> int:
         held = min(observations, max(_FEW, _GROUPS * size))
-        return local * (6 * variables + 4 * observations) + size * (3 * held + 2 * size)
+        return local * (6 * variables + 4 * observations) + size * (3 * held + 8 * size)
 
     def analyse(self, ensemble: Ensemble, window: Window) -> None:
         gaussians = _equivalent_observations(ensemble, window.observations)
         everything, split = _one_place(len(gaussians.innovations))
         alarm = inflation.global_alarm(window)
+        # The N × N transform repays its cost, unless members far outnumber cells or observations.
+        by_matrix = ensemble.size < min(
+            8 * ensemble.grid.state_size, 6 * len(everything.index) + 99
+        )
         with ensemble.tiled() as tile:
             cells = tile.values.shape[1]
             states = np.empty((cells + tile.parameters.shape[1], ensemble.size))
             states[:cells], states[cells:] = tile.values.T, tile.parameters.T
-            # With a fixed inflation the update is linear, and its matrix is the identity's update.
-            by_matrix = self.inflation is not None and ensemble.size < ensemble.grid.state_size
-            moved = np.eye(ensemble.size) if by_matrix else states
-            update(moved[None], everything, gaussians, split, self.inflation, alarm, False)
+            update(states[None], everything, gaussians, split, self.inflation, alarm, by_matrix)
             if self.rotate:
+                moved = np.eye(ensemble.size) if by_matrix else states
                 inflation.rotation(window, ensemble.size).apply(moved)
-            if by_matrix:
-                states = rows.multiply(states, moved)
+                if by_matrix:
+                    apply_matrices(states[None], moved[None])
             tile.values[...], tile.parameters = states[:cells].T, states[cells:].T
 
 
