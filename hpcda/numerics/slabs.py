@@ -45,14 +45,18 @@ def share_starts(count: int, ranks: int) -> IntArray:
 
 
 class _Transforms:
-    """A block's two work arrays, `(BLOCK, 2 × length)` reals, and the plans between them."""
+    """A block's work arrays, `(BLOCK, 2 × length)` reals and padding, and the plans between them.
+
+    `forward` turns `points` into `waves`, and `backward` turns `filtered` into `points`.
+    """
 
     def __init__(self, length: int, dtype: np.dtype) -> None:
-        self.points, self.waves = (buffer((BLOCK, 2 * (length + PADDING)), dtype) for _ in range(2))
+        arrays = [buffer((BLOCK, 2 * (length + PADDING)), dtype) for _ in range(3)]
+        self.points, self.waves, self.filtered = arrays
         kind = np.result_type(dtype, np.complex64)
-        points, waves = (x.view(kind)[:, :length] for x in (self.points, self.waves))
+        points, waves, filtered = (x.view(kind)[:, :length] for x in arrays)
         self.forward = plan(points, waves, (1,), "FFTW_FORWARD").execute
-        self.backward = plan(waves, points, (1,), "FFTW_BACKWARD").execute
+        self.backward = plan(filtered, points, (1,), "FFTW_BACKWARD").execute
 
 
 class SlabBasis:
@@ -84,7 +88,6 @@ class SlabBasis:
 
         self._across = _Transforms(half, self.dtype)
         self._down = _Transforms(height, self.dtype)
-        self._product = buffer(self._down.waves.shape, dtype)
         # Between the two transforms: my rows of every line, and each rank's rows of my lines.
         self._sent = np.zeros((half, 2 * len(self.rows)), dtype)
         received = np.zeros(len(self.kx) * 2 * height, dtype) if self.comm else self._sent.ravel()
@@ -133,13 +136,12 @@ class SlabBasis:
 
     def multiply(self, block: Block, source: Array, gains: Array) -> Array:
         """The coefficients `source`, with each wave multiplied by its gain, in a work array."""
-        product = self._product[block.work]
+        product = self._down.filtered[block.work]
         _multiply_pairs(product, source, gains, self.opposite, block.mine.start)
         return product
 
     def synthesise(self, block: Block) -> None:
         """Take the result of the last `multiply` as the block's part of the field to `store`."""
-        self._down.waves[block.work] = self._product[block.work]
         self._down.backward()
         for piece, place in self._pieces:
             piece[block.mine] = place[block.work]
@@ -150,7 +152,7 @@ class SlabBasis:
             self.comm.Alltoallv(*reversed(self._messages))
         across = self._across
         for block in self.row_blocks:
-            _turn(self._sent, across.waves[block.work], self._order, block.mine.start, False)
+            _turn(self._sent, across.filtered[block.work], self._order, block.mine.start, False)
             across.backward()
             if factor is None:
                 field[block.mine] = across.points[block.work, : self.shape[1]]

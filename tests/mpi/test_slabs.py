@@ -1,6 +1,7 @@
 """Fields whose rows are shared among ranks, beside the same fields on one."""
 
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,10 +12,11 @@ from hpcda.numerics.random import Draw, Streams
 from hpcda.numerics.slab_waves import SlabWaves
 
 pytestmark = pytest.mark.mpi
+slow = partial(pytest.param, marks=pytest.mark.slow)  # single precision compiles its own kernels
 
 
 @pytest.mark.parametrize(
-    ("shape", "dtype"), [((37, 70), float), ((50, 136), np.float32), ((2, 4), float)]
+    ("shape", "dtype"), [((37, 70), float), ((2, 4), float), slow((50, 136), np.float32)]
 )
 def test_correlated_noise_has_the_same_bits_for_any_split(groups, shape, dtype):
     x, pull = np.random.default_rng(0).normal(size=(2, 2, 2, *shape)).astype(dtype)
@@ -56,7 +58,7 @@ def vortices(comm, draws, steps, **options):
     [
         (102, 1, float, 0.3, 20),
         (102, 2, float, 0.3, 20),
-        (48, 2, np.float32, 0.3, 20),
+        slow(48, 2, np.float32, 0.3, 20),
         (4, 2, float, 0.3, 20),  # on five ranks, one has no rows
         (102, 1, float, 20.0, 1),  # departures all round the square, which take several passes
     ],

@@ -13,7 +13,11 @@ def torus(*shape):
 
 @pytest.mark.parametrize(
     ("shape", "dtype", "tolerance"),
-    [((37, 70), float, 1e-10), ((20, 72), np.float32, 1e-4), ((3, 2), float, 1e-10)],
+    [
+        ((37, 70), float, 1e-10),
+        pytest.param((20, 72), np.float32, 1e-4, marks=pytest.mark.slow),
+        ((3, 2), float, 1e-10),
+    ],
 )
 def test_slabs_give_what_the_whole_transform_gives(shape, dtype, tolerance):
     slabs, waves = SlabWaves(torus(*shape), "soar", 0.9), Waves(torus(*shape), "soar", 0.9)
