@@ -1,7 +1,7 @@
 """A tile's sites: sets of cells that lie at one position, and so share one local analysis."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Hashable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,8 @@ class Sites:
     def __init__(self, metric: Metric, tiling: Tiling, tile: int) -> None:
         self.metric = metric
         self.groups: list[Group] = []
+        #: What others have worked out from these sites, to keep for as long as they last.
+        self.plans: dict[Hashable, Any] = {}
         self.bounds = np.empty((len(metric.space.surfaces), 2, len(metric.periods)))
         self.bounds[:, 0], self.bounds[:, 1] = np.inf, -np.inf  # empty, and near to nothing
         for box, surface in zip(self.bounds, metric.space.surfaces, strict=True):

@@ -94,4 +94,6 @@ def test_matrices_are_blended_and_each_cell_is_multiplied_on_its_own(size):
     change = (shares[..., None, None] * (matrices[corners] - np.eye(size))).sum(axis=1)
     expected = states + (states - states.mean(axis=2, keepdims=True)) @ change
     np.testing.assert_allclose(after, expected, rtol=0, atol=1e-12)
+    apply_matrices(single := states[:, :2].copy(), matrices, corners, shares)
+    np.testing.assert_allclose(single, expected[:, :2], rtol=0, atol=1e-12)
     assert np.array_equal(few, after[:, 33:38]) and np.array_equal(after[2], states[2])

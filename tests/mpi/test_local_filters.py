@@ -26,6 +26,8 @@ VARIANTS = {
     "single precision": wide("letkf", rotate=True) | {"precision": "float32"},
     "smoothed tiles": wide("block-pf", block=4, smoothing=0.5),
     "untapered tiles": vortices("block-pf", block=3, tapered=False),
+    "coarse": wide("letkf", 9, coarsen=3),
+    "coarse, by weights": wide("hybrid", operator="log-abs", coarsen=2),
     "serial merges": wide("local-pf"),
     "joint transport": wide("local-transport", pointwise=False),
     "transform matrix": ring("etkf", inflation=1.1, rotate=True),
@@ -55,6 +57,17 @@ def test_reruns_a_lag_and_a_learnt_radius_keep_the_bits_across_a_restart(
     assert outcome(resumed) == alone(experiment, world)
     results = resumed.to_xarray()
     assert results.reruns[-1] > 0 and results.radius.max() < 45
+
+
+@pytest.mark.parametrize("name", ["letkf", pytest.param("hybrid", marks=pytest.mark.slow)])
+def test_nodes_remember_their_alarms_across_a_restart(name, world, groups, shared_path):
+    experiment = wide(name, 20) | {"filter": {"name": name, "coarsen": 3}}
+    experiment["observations"]["every"] = 8  # so seldom that track is lost
+    if world.rank < 2:
+        hpcda.run(experiment, shared_path, groups[1], overrides={"cycles": 2})
+    world.Barrier()
+    resumed = hpcda.run(experiment, shared_path, world, resume=True)
+    assert outcome(resumed) == alone(experiment, world)
 
 
 def test_a_learnt_bias_and_inflation_keep_the_bits_across_a_restart(world, groups, shared_path):

@@ -25,25 +25,30 @@ def small_mesh(members):
     return prior, at_cells(prior, "temp", range(3, 600, 31)) + at_cells(prior, "ssh", [40, 299])
 
 
+COARSE = {"radius": "2500 km", "coarsen": 2}
+
+
 def outcome(out):
     return contents(out / "members"), untimed(xr.load_dataset(out / "results.nc"))
 
 
 @pytest.mark.parametrize(
-    ("case", "members", "name"),
+    ("case", "members", "name", "options"),
     [
-        (small_ocean, 4, "hybrid"),
-        pytest.param(small_mesh, 2, "letkf", marks=pytest.mark.slow),
-        pytest.param(small_mesh, 4, "enkf", marks=pytest.mark.slow),
-        pytest.param(small_mesh, 4, "sir", marks=pytest.mark.slow),
+        (small_ocean, 4, "hybrid", {}),
+        pytest.param(small_ocean, 4, "letkf", COARSE, marks=pytest.mark.slow),
+        pytest.param(small_ocean, 4, "hybrid", COARSE, marks=pytest.mark.slow),
+        pytest.param(small_mesh, 2, "letkf", {}, marks=pytest.mark.slow),
+        pytest.param(small_mesh, 4, "enkf", {}, marks=pytest.mark.slow),
+        pytest.param(small_mesh, 4, "sir", {}, marks=pytest.mark.slow),
     ],
 )
 def test_equal_bits_also_after_an_analysis_on_other_ranks(
-    world, shared_path, monkeypatch, case, members, name
+    world, shared_path, monkeypatch, case, members, name, options
 ):
     prior, reports = case(members)
     reports = [one._replace(value=one.value + 4, error_std=2.0) for one in reports]  # an alarm
-    filter_ = {"name": name} | ({} if name == "sir" else {"radius": "1300 km"})
+    filter_ = {"name": name} | ({} if name == "sir" else {"radius": "1300 km"}) | options
     settings = None if world.rank else laid_out(shared_path, prior, reports, filter=filter_)
     settings = world.bcast(settings)
     settings["observations"]["by_kind"] = {"ssh": {"observe": speed, "outlier": 4}}

@@ -68,6 +68,9 @@ VARIANTS = {
     "a pond": ocean("hybrid", 4, radius="3000 km") | {"model": {"name": Pond}},
     "a pond, in turn": ocean("rhf", 4, radius="3000 km") | {"model": {"name": Pond}},
     "levels": ocean("letkf", 4, radius="3000 km", vertical_radius=60),
+    "coarse": ocean("hybrid", 4, radius="4000 km", coarsen=2),
+    "coarse levels": ocean("letkf", 4, radius="4000 km", vertical_radius=60, coarsen=2),
+    "coarse mesh": mesh("letkf", 4) | {"filter": {"name": "letkf", "radius": 2, "coarsen": 2}},
     "grid points": ocean("local-pf", 4, radius=1.2),
     "curvilinear": curvilinear("hybrid", 4, radius="200 km")
     | {"observations": {"every": 1, "stations": 25, "error_std": 0.1, "outlier": 1.0}},

@@ -16,6 +16,7 @@ from hpcda.numerics.jit import kernel
 from hpcda.numerics.rotation import Rotation
 from hpcda.numerics.tridiagonal import FAST
 from hpcda.parallel.tile import Tile
+from hpcda.space.lattice import Lattice
 from hpcda.types import Array
 
 #: The variance that sampling error costs, in units of 1/(N − 1) for each direction fitted: with
@@ -48,11 +49,19 @@ def global_alarm(window: Window) -> Array:
     return window.memory.setdefault(ALARMS, np.zeros(1))
 
 
-def local_alarms(window: Window, tile: Tile) -> Array:
+def local_alarms(window: Window, tile: Tile, name: str = ALARMS) -> Array:
     """The same for each site of a tile, kept at the site's first cell."""
-    if ALARMS not in window.tile_memory:
-        window.tile_memory[ALARMS] = np.zeros(tile.values.shape[1])
-    return window.tile_memory[ALARMS]
+    if name not in window.tile_memory:
+        window.tile_memory[name] = np.zeros(tile.values.shape[1])
+    return window.tile_memory[name]
+
+
+def solved_alarms(window: Window, tile: Tile, lattice: Lattice | None) -> list[Array]:
+    """The same for `Patch.recall`. Each lattice has its own, since its nodes are no other's."""
+    if lattice is None:
+        return [local_alarms(window, tile)]
+    names = (f"{ALARMS}_{lattice.step:.6g}_{corner}" for corner in range(lattice.corners))
+    return [local_alarms(window, tile, name) for name in names]
 
 
 def prior_scale(evidence: Array, alarm: Array) -> Array:

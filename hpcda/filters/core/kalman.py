@@ -20,7 +20,7 @@ class Split(NamedTuple):
     """How a patch takes the likelihood: particle weights first, then a Kalman update.
 
     `roots` holds the weights' square roots, `(sites, N)`, or is empty.
-    `power`, `(sites,)`, is the Kalman update's share.
+    `power`, `(sites,)`, is the Kalman update's share. The sites are those of `Patch.solved`.
     """
 
     roots: Array
@@ -28,7 +28,7 @@ class Split(NamedTuple):
 
 
 def kalman_only(patch: Patch, power: float = 1.0) -> Split:
-    return Split(np.empty((0, 0)), np.full(len(patch), power))
+    return Split(np.empty((0, 0)), np.full(len(patch.solved), power))
 
 
 def update(
@@ -49,10 +49,10 @@ def update(
         transform(states, patch, gaussians, split, None, by_matrix)
         inflation.inflate(states, factor)
         return
-    scale = inflation.prior_scale(patch.total(gaussians.evidence), alarms)
+    scale = inflation.prior_scale(patch.solved.total(gaussians.evidence), alarms)
     limit = inflation.spreads(states)
     signal = transform(states, patch, gaussians, split, scale, by_matrix)
-    factors = scale * inflation.sampling_factor(signal, states.shape[2])
+    factors = patch.at_sites(scale) * inflation.sampling_factor(signal, states.shape[2])
     inflation.inflate_within(states, factors, limit)
 
 
@@ -67,8 +67,11 @@ def transform(
     """Update `states` with no inflation; return each site's degrees of freedom for signal.
 
     To widen a site's forecast by its `scale` is to narrow the errors by as much, which is done
-    here, and to widen the analysis, which is left to the caller.
+    here, and to widen the analysis, which is left to the caller. `scale` is for the sites of
+    `patch.solved`.
     """
+    if patch.nodes:
+        return _interpolate(states, patch, gaussians, split, scale)
     sites, cells, size = states.shape
     if by_matrix is None and 2 * cells > 3 * size:
         matrices = identities(sites, size)
@@ -95,6 +98,24 @@ def transform(
             seen, misfit = seen - mean[:, None], misfit - mean
         signal[site] = extreme.transform(states[site], seen, misfit)
     return signal
+
+
+def _interpolate(
+    states: Array, patch: Patch, gaussians: Gaussians, split: Split, scale: Array | None
+) -> Array:
+    """`transform`, with matrices from the nodes round each site. Each is worked out once."""
+    assert patch.nodes and patch.nodes.transforms
+    nodes, held = patch.nodes, patch.nodes.transforms
+    if (new := ~held.known[nodes.ids]).any():
+        ids = nodes.ids[new]
+        matrices = identities(len(ids), states.shape[2])
+        split = Split(split.roots[new] if len(split.roots) else split.roots, split.power[new])
+        scale = None if scale is None else scale[new]
+        signal = transform(matrices, nodes.patch.only(new), gaussians, split, scale, False)
+        held.matrices[ids, :, : states.shape[2]] = matrices
+        held.signal[ids], held.known[ids] = signal, True
+    apply_matrices(states, held.matrices, nodes.ids[nodes.corners], nodes.shares)
+    return patch.at_sites(held.signal[nodes.ids])
 
 
 def _seen(

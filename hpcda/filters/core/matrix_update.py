@@ -11,6 +11,7 @@ from hpcda.numerics.jit import bare_kernel
 from hpcda.numerics.lanes import LANES, load, multiply, plus, spread, store
 from hpcda.types import Array, IntArray
 
+_FEW = 3  # cells of a site, for which it repays blending the matrices first
 _CELLS = 32  # at a time, in the first-level cache
 
 
@@ -50,6 +51,8 @@ def apply_matrices(
     """
     if corners is None or shares is None:
         corners, shares = np.arange(len(states))[:, None], np.ones((len(states), 1))
+    elif states.shape[1] < _FEW:
+        return _apply_in_turn(states, matrices, corners, shares, np.empty((1, states.shape[2])))
     size = states.shape[2]
     work = lanes.zeros(size + 2 * _CELLS, -(-size // LANES)).reshape(size + 2 * _CELLS, -1)
     blend, before, change = work[:size], work[size:-_CELLS], work[-_CELLS:]
@@ -94,3 +97,28 @@ def _apply(
                 for member in range(0, size, LANES):
                     moved = load(values, first + i, member) + load(change, i, member)
                     store(values, first + i, member, moved)
+
+
+@bare_kernel(fastmath={"reassoc"})
+def _apply_in_turn(
+    states: Array, matrices: Array, corners: IntArray, shares: Array, before: Array
+) -> None:
+    sites, cells, size = states.shape
+    for site in range(sites):
+        values = states[site]
+        for cell in range(cells):
+            total = 0.0
+            for member in range(size):
+                total += values[cell, member]
+            for member in range(0, size, LANES):
+                store(before, 0, member, load(values, cell, member) - total / size)
+            for member in range(0, size, LANES):
+                moved = load(values, cell, member)
+                for corner in range(corners.shape[1]):
+                    share = shares[site, corner]
+                    if share:
+                        matrix, change = matrices[corners[site, corner]], spread(0.0)
+                        for i in range(size):
+                            change += before[0, i] * load(matrix, i, member)
+                        moved = plus(moved, share, change - load(before, 0, member))
+                store(values, cell, member, moved)

@@ -3,63 +3,30 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from hpcda.filters.core.patch import Nodes, Transforms
+from hpcda.filters.core.patch import Patch as Patch
 from hpcda.filters.window import Window
 from hpcda.numerics import exact
+from hpcda.numerics.correlation import gaspari_cohn
 from hpcda.numerics.jit import bare_kernel
-from hpcda.numerics.lanes import LANES, load, spread, store
 from hpcda.observations.network import Network
 from hpcda.observations.observations import Observations
 from hpcda.parallel.tile import Tile
+from hpcda.space.lattice import Cornered, Lattice
 from hpcda.space.metric import Metric
 from hpcda.space.neighbours import Neighbours, Search, SearchByKind
 from hpcda.space.sites import Group, Sites
-from hpcda.types import Array, IntArray
+from hpcda.types import Array
 
 _PATCH_PAIRS = 2**16  # pairs of a site and an observation in one patch: they stay in the cache
 _PATCH_CELLS = 2**13
+BLOCK_NUMBERS = 2**20  # in the matrices of the nodes that are held at a time
 KEPT_PAIRS = 2**22  # the most that a rank keeps from cycle to cycle, at 12 bytes each
-
-
-@dataclass(frozen=True)
-class Patch:
-    """Some sites, and the observations within their reach.
-
-    `cells`, `(sites, count)`, lists each site's cells in the tile. Site i sees the rows
-    `index[start[i]:start[i + 1]]` of its region's observations, with the weights `taper`.
-    """
-
-    cells: Array
-    start: IntArray
-    index: Array
-    taper: Array
-
-    def __len__(self) -> int:
-        return len(self.cells)
-
-    @property
-    def pairs(self) -> tuple[IntArray, Array, Array]:
-        """`start`, `index` and `taper`, as kernels take them."""
-        return self.start, self.index, self.taper
-
-    def total(self, terms: Array) -> Array:
-        """Σ taper × term at each site: `(observations, k)` -> `(sites, k)`."""
-        out = np.empty((len(self), terms.shape[1]))
-        _tapered_sums(*self.pairs, np.ascontiguousarray(terms, float), out)
-        return out
-
-
-@bare_kernel()
-def _tapered_sums(start: IntArray, index: Array, taper: Array, terms: Array, out: Array) -> None:
-    for point in range(len(out)):
-        for column in range(0, out.shape[1], LANES):
-            total = spread(0.0)
-            for pair in range(np.uint64(start[point]), np.uint64(start[point + 1])):
-                total += taper[pair] * load(terms, index[pair], column)
-            store(out, point, column, total)
 
 
 class Reach(NamedTuple):
@@ -68,7 +35,9 @@ class Reach(NamedTuple):
     With `block` > 1, all points in a block of that side look from its centre. If not `tapered`,
     they see the observations in their block at full weight, and no others. `twice` also fetches
     what the observations themselves see. If `sparing`, a site that sees none is left out.
-    `by_kind` has a metric for each kind of observation, if their radii differ.
+    `by_kind` has a metric for each kind of observation, if their radii differ. With a `lattice`,
+    transforms are worked out at its nodes, and interpolated; unless `paired`, the sites' patches
+    then list no observations of their own.
     """
 
     metric: Metric
@@ -77,6 +46,8 @@ class Reach(NamedTuple):
     twice: bool = False
     sparing: bool = False
     by_kind: tuple[Metric, ...] = ()
+    lattice: Lattice | None = None
+    paired: bool = True
 
     @property
     def support(self) -> float:
@@ -86,17 +57,30 @@ class Reach(NamedTuple):
         return 2 * max(metric.radius for metric in self.by_kind or (self.metric,))
 
     @property
+    def least_radius(self) -> float:
+        return min(metric.radius for metric in self.by_kind or (self.metric,))
+
+    @property
     def margin(self) -> float:
         """How far from its sites a tile needs the observations."""
         blocks = self.block * (self.block > 1 or not self.tapered) * len(self.metric.periods)
-        return (self.support + blocks) * (1 + self.twice)
+        nodes = self.lattice.diagonal if self.lattice else 0
+        return (self.support + blocks + nodes) * (1 + self.twice)
+
+    @property
+    def corners(self) -> int:
+        """How many transforms a site's own is made of."""
+        return self.lattice.corners if self.lattice else 1
 
 
 class Neighbourhood:
-    """The rows of a `network` that are `wanted` by some `sites`, and which site sees which."""
+    """The rows of a `network` that are `wanted` by some `sites`, and which site sees which.
 
-    def __init__(self, network: Network, sites: Sites, reach: Reach) -> None:
-        self.whole, self.sites, self.reach = network, sites, reach
+    The ensemble's `size` sets how many nodes of a lattice are worked on at a time.
+    """
+
+    def __init__(self, network: Network, sites: Sites, reach: Reach, size: int) -> None:
+        self.whole, self.sites, self.reach, self.size = network, sites, reach, size
         positions = network.positions(reach.metric)
         self.wanted = sites.near(positions, reach.margin)
         self.network = network if len(self.wanted) == len(network) else network[self.wanted]
@@ -111,22 +95,48 @@ class Neighbourhood:
             sample = self._positions[:: max(len(self.wanted) // 16, 1)]
             seen = len(self._search.around(sample).rows) / len(sample)
             self._length = int(np.clip(_PATCH_PAIRS / max(seen, 1), 1, 2048))
-        self._kept: dict[tuple[int, int], Patch] = {}
+        self._kept: dict[tuple[int, ...], Patch] = {}
         self._room = KEPT_PAIRS
 
     def patches(self) -> Iterator[Patch]:
         """The sites, a few at a time."""
+        if self.reach.lattice:
+            yield from self._coarse_patches(self.reach.lattice)
+            return
         for number, group in enumerate(self.sites.groups):
-            length = max(min(self._length, _PATCH_CELLS // group.cells.shape[1]), 1)
-            for first in range(0, len(group.cells), length):
-                patch = self._kept.get((number, first))
+            for rows in self._cuts(group.cells):
+                patch = self._kept.get((number, rows.start))
                 if patch is None:
-                    patch = self._patch(Group(*(part[first : first + length] for part in group)))
-                    if len(patch.index) <= self._room:
-                        self._kept[number, first] = patch
-                        self._room -= len(patch.index)
+                    patch = self._patch(Group(*(part[rows] for part in group)))
+                    self._keep((number, rows.start), patch)
                 if len(patch):
                     yield patch
+
+    def _coarse_patches(self, lattice: Lattice) -> Iterator[Patch]:
+        """Block by block. A patch comes even with no site, since its nodes have memories."""
+        most, sites = BLOCK_NUMBERS // self.size**2, self.sites
+        if (lattice, most) not in sites.plans:
+            sites.plans[lattice, most] = list(lattice.blocks(sites.groups, most))
+        for place, block in enumerate(sites.plans[lattice, most]):
+            transforms = Transforms(len(block.nodes), self.size)
+            for number, group in enumerate(block.groups):
+                for rows in self._cuts(group.cells):
+                    patch = self._kept.get((place, number, rows.start))
+                    if patch is None:
+                        patch = self._between(Cornered(*(one[rows] for one in group)), block.nodes)
+                        self._keep((place, number, rows.start), patch)
+                    assert patch.nodes
+                    yield replace(patch, nodes=patch.nodes._replace(transforms=transforms))
+
+    def _cuts(self, cells: Array) -> Iterator[slice]:
+        length = max(min(self._length, _PATCH_CELLS // cells.shape[1]), 1)
+        return (slice(first, first + length) for first in range(0, len(cells), length))
+
+    def _keep(self, key: tuple[int, ...], patch: Patch) -> None:
+        pairs = len(patch.index) + (len(patch.solved.index) if patch.nodes else 0)
+        if pairs <= self._room:
+            self._kept[key] = patch
+            self._room -= pairs
 
     def observed_patches(self) -> Iterator[Patch]:
         """The wanted observations as sites, each with its own row as its one cell.
@@ -138,14 +148,47 @@ class Neighbourhood:
             yield Patch(rows[:, None], *self._around(self._positions[rows]))
 
     def _patch(self, group: Group) -> Patch:
-        start, index, taper = self._around(group.positions)
         if not self.reach.sparing:
-            return Patch(group.cells, start, index, taper)
-        if not (taper > 0).all():
-            felt = np.flatnonzero(taper > 0)
-            start, index, taper = np.searchsorted(felt, start), index[felt], taper[felt]
+            return Patch(group.cells, *self._around(group.positions))
+        start, index, taper = self._felt(group.positions)
         reached = np.diff(start) > 0
         return Patch(group.cells[reached], np.append(start[:-1][reached], len(index)), index, taper)
+
+    def _between(self, group: Cornered, positions: Array) -> Patch:
+        """The patch of sites whose corners are among the nodes at these `positions`."""
+        used = np.bincount(group.corners.ravel()) > 0
+        ids, corners = np.flatnonzero(used), (used.cumsum() - 1)[group.corners]
+        solved = Patch(np.empty((len(ids), 0), np.int32), *self._felt(positions[ids]))
+        reached = np.zeros(len(corners), bool)
+        if not self.reach.paired:  # only the sites at the edge of the reach need a search
+            deep = np.zeros(len(ids), bool)
+            deep[np.arange(len(ids)).repeat(np.diff(solved.start))[solved.taper > self._deep]] = (
+                True
+            )
+            reached = deep[corners].any(axis=1)
+        start, index, taper = self._felt(group.positions[~reached])
+        reached[~reached] = np.diff(start) > 0
+        if not self.reach.paired:
+            start, index, taper = np.zeros(len(reached) + 1, np.int64), index[:0], taper[:0]
+        rows = np.flatnonzero(reached) if self.reach.sparing else np.arange(len(reached))
+        shares = (group.shares * reached[:, None])[rows]
+        nodes = Nodes(solved, corners[rows], shares, group.cells[:, 0], corners, ids)
+        return Patch(group.cells[rows], np.append(start[rows], len(index)), index, taper, nodes)
+
+    @cached_property
+    def _deep(self) -> float:
+        """An observation with more weight than this at a node reaches all the sites round it."""
+        assert self.reach.lattice
+        slack = 1.01 * self.reach.lattice.diagonal / self.reach.least_radius
+        return max(float(gaspari_cohn(np.array(max(2 - slack, 0)))), 1e-9)
+
+    def _felt(self, centres: Array) -> Neighbours:
+        """`_around`, without the pairs of no weight."""
+        near = self._around(centres)
+        if (near.taper > 0).all():
+            return near
+        felt = np.flatnonzero(near.taper > 0)
+        return Neighbours(np.searchsorted(felt, near.start), near.rows[felt], near.taper[felt])
 
     def _around(self, centres: Array) -> Neighbours:
         if self.reach.block > 1 or not self.reach.tapered:
@@ -168,8 +211,8 @@ def neighbourhood_of(tile: Tile, window: Window, reach: Reach) -> Neighbourhood:
     """This tile's, kept for as long as the window's network stays the same."""
     network, sites = window.observations.network, tile.sites(reach.metric)
     return window.dynamics.cached(
-        f"neighbourhood {reach[1:5]}",
-        lambda: Neighbourhood(network, sites, reach),
+        f"neighbourhood {reach[1:5]}{f' of {tile.size} on nodes' if reach.lattice else ''}",
+        lambda: Neighbourhood(network, sites, reach, tile.size),
         lambda kept: kept.sites is sites and kept.reach == reach and kept.whole.same_as(network),
     )
 
@@ -206,7 +249,7 @@ class Editor:
     def write(self, cells: Array, states: Array) -> None:
         for number, tile in enumerate(self._tiles):
             _move(tile.values, cells, states, number * cells.shape[1], False)
-        if len(self._parameters):
+        if len(self._parameters) and len(cells):
             increments = states[:, -len(self._parameters) :] - self._parameters
             exact.add_columns(self._increments, increments.reshape(len(cells), -1))
 

@@ -23,6 +23,7 @@ class LETKF(LocalFilter):
 
     def analyse(self, ensemble: Ensemble, window: Window) -> None:
         reach = self.reach(window.dynamics, ensemble.size)
+        reach = reach._replace(paired=False) if reach.lattice else reach
         with ensemble.tiled() as tile, localised(tile, window, reach) as region:
             gaussians = linearised(region.observations, region.sampled)
 

@@ -40,7 +40,7 @@ class Stages:
     steady: float
     tolerance: float
     rotate: bool
-    #: Each site's scale on the forecast's spread, at its first cell; and each cell's spread.
+    #: The scales on the forecast's spread, for `Patch.recall`; and each cell's spread.
     _scales: Array | None = None
     _limits: Array | None = None
 
@@ -48,7 +48,7 @@ class Stages:
         """Collective: update the earlier `tiles` by a `power` of the likelihood of `observed`."""
         fresh = self._scales is None and self.factor is None
         if fresh:
-            self._scales = np.ones(observed.values.shape[1])
+            self._scales = np.ones((self.reach.corners, observed.values.shape[1]))
             equal, width = np.full(observed.size, 1 / observed.size), observed.space.state_size
             variances = column_moments(observed.values, equal, width)[:, 1]
             self._limits = np.sqrt(observed.size * variances)
@@ -82,7 +82,8 @@ class Stages:
                     scale = self._scale(region, patch, gaussians, self._scales is None)
                     limit = self._limit(states, patch, gaussians, tiles[0] is observed)
                     signal = transform(states, patch, gaussians, split, scale)
-                    inflation.inflate_within(states, scale * _sampling(signal, size), limit)
+                    factors = patch.at_sites(scale) * _sampling(signal, size)
+                    inflation.inflate_within(states, factors, limit)
                 if len(gaussians.widening):
                     widen(states, *patch.pairs, gaussians.anomalies, power * gaussians.widening)
                 if rotation:
@@ -101,18 +102,17 @@ class Stages:
         return limit
 
     def _scale(self, region: Region, patch: Patch, gaussians: Gaussians, fresh: bool) -> Array:
-        """By how much each site's forecast spread is taken to be too small."""
-        sites = patch.cells[:, 0]
+        """By how much the forecast spread is taken to be too small, for `patch.solved`."""
         if not fresh:
             assert self._scales is not None
-            return self._scales[sites]
-        kept = inflation.local_alarms(self.window, region.editor.tile)
-        alarms = kept[sites]
-        scale = inflation.prior_scale(patch.total(gaussians.evidence), alarms)
-        kept[sites] = alarms
+            return patch.recall(self._scales)
+        kept = inflation.solved_alarms(self.window, region.editor.tile, self.reach.lattice)
+        alarms = patch.recall(kept)
+        scale = inflation.prior_scale(patch.solved.total(gaussians.evidence), alarms)
+        patch.remember(kept, alarms)
         scale *= np.sqrt(self.steady)
         if self._scales is not None:
-            self._scales[sites] = scale
+            patch.remember(self._scales, scale)
         return scale
 
 
@@ -136,15 +136,15 @@ def _weigher(
     terms = np.column_stack([skewness(region.sampled), np.full(len(logs), SKEWED), widening])
 
     def weigh(patch: Patch) -> Split:
-        skewed, chance, widens = patch.total(terms).T
+        skewed, chance, widens = patch.solved.total(terms).T
         # A likelihood with several modes is not the product of its powers' Gaussian matches.
         skewed[widens > SEVERAL_MODES] = 0
         if not (skewed > chance).any():
             return kalman_only(patch, power)
         excess = np.maximum(skewed - chance, 0) / np.maximum(skewed, 1e-300)
-        local = patch.total(logs)
+        local = patch.solved.total(logs)
         share = bearable_power(local, 1 / (1 + tolerance * size * excess))
-        exact.add_columns(shares, share[:, None])
+        exact.add_columns(shares, patch.at_sites(share)[:, None])
         return Split(np.sqrt(normalised(share[:, None] * local)), power * (1 - share))
 
     return weigh
