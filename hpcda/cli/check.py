@@ -17,7 +17,10 @@ _MOST_PREVIEWED = 40  # files of a cycling experiment, whose archive may hold ye
 def configure(parser: argparse.ArgumentParser) -> None:
     options.add_experiment(parser)
     parser.add_argument(
-        "--ranks", type=options.count, default=1, metavar="N", help="estimate memory for N ranks"
+        "--ranks",
+        type=options.count,
+        metavar="N",
+        help="estimate memory for N ranks (default: those of one member)",
     )
     options.add_time(parser)
 
@@ -37,6 +40,7 @@ def execute(arguments: argparse.Namespace) -> int:
     from hpcda.space.facts import describe_variables
 
     experiment = load(arguments.experiment, options.overrides(arguments))
+    arguments.ranks = arguments.ranks or experiment.settings.ensemble.ranks_per_member
     if not experiment.settings.model and experiment.settings.ensemble.files:
         return _check_analysis(experiment, arguments)
     unused.flags(arguments, "on an experiment with a [model]", "time")

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from hpcda.errors import HpcdaError, InputError, locate, suggest
+from hpcda.experiment.dividing import first_fitted, fitted
 from hpcda.experiment.limits import available
 from hpcda.experiment.rules import Rules, kinds_of
 from hpcda.experiment.spaces import RestartModel, space_of
@@ -22,7 +23,7 @@ from hpcda.filters import FILTERS, TIED_FILTERS
 from hpcda.filters.base import Filter
 from hpcda.filters.window import Dynamics
 from hpcda.models import MODELS
-from hpcda.models.adapter import Adapted, adapted
+from hpcda.models.adapter import Adapted
 from hpcda.models.base import Model, grid_of, has_template
 from hpcda.models.conformance import description_faults
 from hpcda.numerics.covariance import Covariance
@@ -34,7 +35,9 @@ from hpcda.observations.network import Network
 from hpcda.observations.observations import Observations
 from hpcda.observations.operators import OPERATORS, Operator, identity
 from hpcda.observations.records import Clock
-from hpcda.parallel.sharing import member_communicator
+from hpcda.parallel.communicator import Communicator
+from hpcda.parallel.part_noise import on_parts
+from hpcda.parallel.team import Team, member_communicator
 from hpcda.settings import plugins
 from hpcda.settings.durations import steps_in
 from hpcda.settings.loading import blaming, normal_name
@@ -81,6 +84,8 @@ class System:
 
     def grid_of(self, model: Model) -> Grid:
         """The grid of the ensemble's model or of the truth's, which may have its own."""
+        if self.dynamics.team:
+            return self.dynamics.grid
         if isinstance(model, Adapted):
             return model.space
         return self.dynamics.grid if model.shape == self.dynamics.model.shape else grid_of(model)
@@ -106,18 +111,30 @@ class System:
         )
 
     def covariance(self, variance: Array) -> Covariance:
-        """A covariance that is correlated as the model's noise is."""
-        return _covariance(self.settings, self.dynamics.space, variance)
+        """A covariance of this rank's states that is correlated as the model's noise is."""
+        whole = _covariance(self.settings, self.dynamics.space, variance)
+        return on_parts(whole, self.dynamics.team)
 
 
-def assemble(experiment: Experiment) -> System:
+def assemble(experiment: Experiment, world: Communicator | None = None) -> System:
+    """With a `world` whose ranks are to share members, it is collective.
+
+    Without one, a member is whole whatever `ensemble.ranks_per_member` is, as a check needs it.
+    """
     settings, folder = experiment.settings, experiment.folder
     with blaming(experiment.name):
         if not settings.model:
             raise InputError(
                 "model is missing. To analyse members' files with no model, use `hpcda analyse`."
             )
-        model, model_table = build_model(settings, folder)
+        shares = settings.ensemble.ranks_per_member
+        team = Team(world, shares) if world and shares > 1 else None
+        model, model_table = build_model(settings, folder, None, team)
+        if shares > 1 and not _takes_comm(model):
+            raise InputError(
+                f"ensemble.ranks_per_member is {shares}, but model {type(model).__name__} cannot "
+                "be divided: that takes a constructor with a parameter `comm`, which sets `owned`."
+            )
         filter_, filter_table, window = build_filter(settings.filter, folder)
         operator = plugins.find(
             settings.observations.operator, OPERATORS, "observations.operator", folder
@@ -131,9 +148,10 @@ def assemble(experiment: Experiment) -> System:
                     f"{suggest(name, known)}"
                 )
             # A key that takes whole numbers only is refused now, and not in the first cycle.
-            _variant(settings, folder, **{name: model_table[name] * (1 + 1e-9)})
+            build_model(settings, folder, {name: model_table[name] * (1 + 1e-9)}, team)
         grid, noise = space_of(model, settings, folder), None
-        model = adapted(model, grid)
+        with blaming(f"model {type(model).__name__}"):
+            model = first_fitted(model, grid, team, _takes_comm(model))
         if settings.noise and np.any(rate := _noise_variance(settings.noise, grid)):
             noise = _covariance(settings, grid, rate * model.dt)
         start = settings.start_time
@@ -141,7 +159,7 @@ def assemble(experiment: Experiment) -> System:
             start = start.astimezone(UTC).replace(tzinfo=None)
         calendar = canonical(settings.observations.calendar or Clock.calendar)
         clock = Clock(start, model.dt, settings.observations.seconds_per_step, calendar)
-        variant = partial(_adapted_variant, settings, folder, grid)
+        variant = partial(_variant, settings, folder, grid, team)
         dynamics = Dynamics(
             model,
             grid,
@@ -151,6 +169,7 @@ def assemble(experiment: Experiment) -> System:
             variant,
             tuple(settings.parameters),
             settings.solver,
+            team=team,
         )
         dynamics.kinds = kinds_of(settings.observations, folder)
         steps = 0 if window is None else steps_in(window, clock, "filter.window")
@@ -173,11 +192,14 @@ def assemble(experiment: Experiment) -> System:
 
 
 def build_model(
-    settings: Settings, folder: Path, changes: Mapping[str, Any] | None = None
+    settings: Settings,
+    folder: Path,
+    changes: Mapping[str, Any] | None = None,
+    team: Team | None = None,
 ) -> tuple[Model, Table]:
     """The model with these `changes` to its keys, and its table with the defaults filled in."""
     table = _merged(settings.model, changes or {})
-    model, resolved = _build(table, "model", MODELS, Model, folder)
+    model, resolved = _build(table, "model", MODELS, Model, folder, team)
     if isinstance(model, RestartModel):
         model.adopt(settings, folder)
     if fault := next(description_faults(model), None):
@@ -201,7 +223,7 @@ def build_filter(table: Mapping[str, Any], folder: Path) -> tuple[Filter, Table,
 
 def _build_truth(settings: Settings, folder: Path, dynamics: Dynamics) -> tuple[Model, Table]:
     with blaming("[truth]"):
-        model, table = build_model(settings, folder, settings.truth)
+        model, table = build_model(settings, folder, settings.truth, dynamics.team)
     ours, space = dynamics.space, dynamics.space
     if has_template(model) or not ours.rectangle:
         alike = has_template(model) or isinstance(model, RestartModel)
@@ -209,12 +231,14 @@ def _build_truth(settings: Settings, folder: Path, dynamics: Dynamics) -> tuple[
     else:
         grid, rectangle = grid_of(model), ours.rectangle
         fits = (grid.periodic, grid.fields) == (rectangle.periodic, rectangle.fields)
+        if grid.shape != rectangle.shape and settings.ensemble.ranks_per_member > 1:
+            raise InputError("[truth] needs the model's grid, with ensemble.ranks_per_member.")
         if grid.shape != rectangle.shape:
             fits, space = fits and not ours.packed, rectangular(grid)
     if not fits or model.dt != dynamics.model.dt:
         cells = "its variables or their cells" if ours.packed else "its axes or its fields"
         raise InputError(f"[truth] may not change the model's dt, {cells}.")
-    return adapted(model, space), table
+    return fitted(model, space, dynamics.team, _takes_comm(model)), table
 
 
 def _noise_variance(noise: NoiseSettings, space: Space) -> Array:
@@ -232,12 +256,15 @@ def per_variable(numbers: list[float]) -> Array:
     return np.array(numbers[0] if len(set(numbers)) == 1 else numbers, float)
 
 
-def _variant(settings: Settings, folder: Path, /, **changes: Any) -> Model:
-    return build_model(settings, folder, changes)[0]
+def _variant(
+    settings: Settings, folder: Path, space: Space, team: Team | None, /, **changes: Any
+) -> Model:
+    model = build_model(settings, folder, changes, team)[0]
+    return fitted(model, space, team, _takes_comm(model))
 
 
-def _adapted_variant(settings: Settings, folder: Path, space: Space, /, **changes: Any) -> Model:
-    return adapted(_variant(settings, folder, **changes), space)
+def _takes_comm(model: Model) -> bool:
+    return _wants_comm(type(model), {})
 
 
 def _merged(table: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -245,16 +272,23 @@ def _merged(table: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, A
 
 
 def _build(
-    table: Mapping[str, Any], section: str, known: Mapping[str, str], base: type, folder: Path
+    table: Mapping[str, Any],
+    section: str,
+    known: Mapping[str, str],
+    base: type,
+    folder: Path,
+    team: Team | None = None,
 ) -> tuple[Any, Table]:
     options = respell(table, ["name"], f"{section}.")
     name = options.pop("name", None)
     kind = plugins.find(name, known, f"{section}.name", folder)
     if not (isinstance(kind, type) and issubclass(kind, base)):
         raise InputError(f"{section}.name = {name!r} is not a subclass of hpcda.{base.__name__}.")
-    supplied = (
-        {"comm": member_communicator()} if base is Model and _wants_comm(kind, options) else {}
-    )
+    supplied = {}
+    if base is Model and _wants_comm(kind, options):
+        # A built-in model can do without, and so spares a command the start of MPI.
+        needed = team or not kind.__module__.startswith("hpcda.")
+        supplied["comm"] = member_communicator(team) if needed else None
     checked = arguments(kind, options, section, folder, supplied)
     try:
         # A built-in model's constructor may fill a few arrays of this length.
@@ -335,6 +369,15 @@ def check_filter(system: System) -> None:
         raise InputError(
             f"filter '{name}' steers the model's noise, so it needs noise.variance above 0. The "
             "filters 'sir' and 'hybrid' take a perfect model."
+        )
+    if settings.ensemble.ranks_per_member > 1 and not filter_.takes_parts:
+        raise InputError(
+            f"filter '{name}' needs whole members, but ensemble.ranks_per_member is above 1. The "
+            "filters 'sir', 'ewpf', 'iewpf', 'letkf' and 'hybrid' take parts."
+        )
+    if settings.ensemble.ranks_per_member > 1 and settings.smoother:
+        raise InputError(
+            "[smoother] needs whole members, but ensemble.ranks_per_member is above 1."
         )
     if settings.ensemble.size < filter_.smallest_ensemble:
         raise InputError(

@@ -15,6 +15,7 @@ from hpcda.filters.core.region import Reach
 from hpcda.observations.errors import Errors
 from hpcda.observations.network import Network
 from hpcda.observations.observations import Observations
+from hpcda.observations.part_network import PartNetwork
 from hpcda.observations.predictor import Predictor
 from hpcda.observations.records import STEP, Fate
 from hpcda.parallel.communicator import Communicator
@@ -118,8 +119,9 @@ class Courier:
                 self._reach, self._planned = reach, None
 
     def deliver(self, batch: Batch | None) -> Delivery:
-        """`batch` is the holder's, and None on every other rank."""
-        comm, fates = self.comm, None
+        """`batch` is None, except on the holder and on any rank that shares the truth with it."""
+        comm, fates, own_truth = self.comm, None, batch and batch.truth
+        batch = batch if comm.rank == self.holder else None
         head: Any = None
         if batch is not None:
             whole = batch.observations
@@ -154,7 +156,7 @@ class Courier:
         observations = self.system.observations(values, self._network, std, details)
         independent = replace(observations, errors=Errors(std, observations.errors.law))
         own = independent.on(self._own_network, self._own)
-        facts = count, used, on_points, self._send_truth(batch) if has_truth else None
+        facts = count, used, on_points, self._send_truth(own_truth) if has_truth else None
         return Delivery(step, observations, mine, own, *facts, batch, fates, stops, self._own)
 
     def collect(self, *columns: Array) -> tuple[Array, ...]:
@@ -193,6 +195,8 @@ class Courier:
             columns += (network.kind,) * (len(self.system.rules.kinds) > 1)
         places, field, indices, weights, *kind = self._send(columns)
         self._network = Network(self.system.dynamics.grid, places, field, (indices, weights), *kind)
+        if (team := self.system.dynamics.team) and not self._reach:
+            self._network = PartNetwork(self._network, team)
         self._own = np.flatnonzero(self._tiling.locate(indices[:, 0])[0] == self.comm.rank)
         self._own_network = self._network[self._own]
 
@@ -203,8 +207,10 @@ class Courier:
         parcels = columns and [tuple(column[rows] for column in columns) for rows in self._rows]
         return self.comm.scatter(parcels, self.holder)
 
-    def _send_truth(self, batch: Batch | None) -> Array:
-        truth = np.empty((0, self._tiling.space.state_size))
-        if batch is not None and batch.truth is not None:
-            truth = batch.truth.reshape(1, -1)
-        return to_tile(self._tiling, Layout(self.comm, np.array([self.holder])), truth)[0]
+    def _send_truth(self, truth: Any) -> Array:
+        team, size = self.system.dynamics.team, self.system.dynamics.own_space.state_size
+        holders, holder = (
+            (team.across, self.holder // team.size) if team else (self.comm, self.holder)
+        )
+        rows = np.empty((0, size)) if truth is None else truth.reshape(1, size)
+        return to_tile(self._tiling, Layout(holders, np.array([holder])), rows)[0]

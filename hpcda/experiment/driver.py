@@ -20,9 +20,11 @@ from hpcda.experiment.twin import Twin
 from hpcda.files.folder import RunFolder
 from hpcda.parallel.communicator import Communicator, connect
 from hpcda.parallel.failure import guard
+from hpcda.parallel.team import require_whole_teams
 from hpcda.process import catching_signals, one_thread
 from hpcda.settings.loading import Description, blaming, load
 from hpcda.settings.resuming import refuse_changes
+from hpcda.settings.tables import Experiment
 
 AnySource = TypeVar("AnySource", bound=Source)
 
@@ -51,7 +53,8 @@ def run(
         with world.together():
             if resume and (overwrite or out is None):
                 raise InputError("--resume needs a folder, and cannot go with --overwrite.")
-            system = assemble(load(experiment, overrides))
+            loaded = load(experiment, overrides)
+        system = assemble_on(world, loaded)
         folder = None if out is None else RunFolder(Path(out))
         watch.configure(system.settings.checkpoint.peer_timeout, folder.path if folder else None)
         start, source = prepare(system, world.size, on_node, world)
@@ -66,6 +69,14 @@ def run(
             with salvaging(session, CycleError):
                 stopped_by = session.advance(progress)
             return session.finish(stopped_by)
+
+
+def assemble_on(world: Communicator, experiment: Experiment) -> System:
+    """Collective. A failure is the same on all ranks, unless they share members."""
+    # Those may wait for each other inside a model, and then only `guard` can end the job.
+    shared = experiment.settings.ensemble.ranks_per_member > 1
+    with contextlib.nullcontext() if shared else world.together():
+        return assemble(experiment, world)
 
 
 def holding(session: Session) -> contextlib.AbstractContextManager[None]:
@@ -107,9 +118,15 @@ def prepare_with(
     comm: Communicator | None = None,
 ) -> tuple[Start, AnySource]:
     settings, together = system.settings, comm.together if comm else contextlib.nullcontext
+    dynamics = system.dynamics
     with together():
+        with blaming(system.experiment.name):
+            require_whole_teams(ranks, settings.ensemble.ranks_per_member)
         memory.require(system, settings.observations.stations or 0, ranks, ranks_on_node)
         start = Start(system)
+    if dynamics.noise and dynamics.own_noise and dynamics.team and system.filter.needs_noise:
+        # The team finds it out together, so that no rank needs the whole spectrum for it.
+        dynamics.noise.invertible = dynamics.own_noise.invertible
     source = source_of(start)
     with together():
         Parameters(system)
@@ -119,7 +136,7 @@ def prepare_with(
             system.filter.check(system.dynamics, settings.ensemble.size, source.longest_window)
         memory.require(system, source.most_observations, ranks, ranks_on_node)
     review(system, source, comm)
-    if system.rules.observes:
+    if system.rules.observes and not dynamics.team:  # one rank alone could not make a state
         with together():
             if not comm or comm.is_root:
                 Rehearsal(system, start).on_source(source)

@@ -54,7 +54,8 @@ def idle_without_model(system: System) -> list[str]:
     findings = (
         (
             " ".join(keys) + " cycles burn_in precision ensemble.std ensemble.variable "
-            "ensemble.max_failed observations.start_at_first output.ensemble"
+            "ensemble.max_failed ensemble.ranks_per_member "
+            "observations.start_at_first output.ensemble"
             + " filter.reruns filter.lag filter.bias"
             * _is_built_in(system),
             "on an analysis with no model",

@@ -87,7 +87,7 @@ class Loop:
             source.pass_on()
             return delivery
         self.courier.follow(self.memory)
-        holds, batch = comm.rank == self.courier.holder, None
+        holds, batch = source.holds(comm), None
         with comm.timer("waiting"), comm.together(), comm.timer("truth"):
             if holds:
                 batch = source.batch(self.cycles)

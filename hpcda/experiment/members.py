@@ -9,6 +9,7 @@ import numpy as np
 from hpcda.errors import CycleError, InputError
 from hpcda.experiment.assembly import System
 from hpcda.filters.window import Window
+from hpcda.models.failures import ELSEWHERE
 from hpcda.numerics import rows
 from hpcda.parallel.communicator import Communicator
 from hpcda.parallel.ensemble import Ensemble
@@ -54,7 +55,8 @@ def replace_failed(ensemble: Ensemble, window: Window, failed: Array, max_failed
     """Replace each `failed` member by a copy of a sound one. Returns the cause, if it is known."""
     count, dynamics = int(failed.sum()), window.dynamics
     causes = ensemble.comm.gather(dynamics.failure or getattr(dynamics.model, "last_failure", None))
-    cause, dynamics.failure = next(filter(None, causes), ""), None
+    told = sorted(filter(None, causes), key=lambda cause: cause == ELSEWHERE)
+    cause, dynamics.failure = next(iter(told), ""), None
     if count > min(math.ceil(max_failed * ensemble.size), ensemble.size - 1):
         raise CycleError(
             f"{count} of {ensemble.size} members failed or became non-finite between steps "
@@ -92,7 +94,7 @@ def keeping_carried(ensemble: Ensemble) -> AbstractContextManager[None]:
 
 @contextmanager
 def _restoring(ensemble: Ensemble) -> Iterator[None]:
-    space = ensemble.space
+    space = ensemble.own_space
     parts = {f"unanalysed {one.name}": part for one, part in space.parts() if not one.analysed}
     for name, part in parts.items():
         ensemble.carried[name] = rows.flatten(ensemble.states)[:, part].copy()

@@ -10,6 +10,7 @@ from hpcda.experiment.assembly import System
 from hpcda.experiment.limits import available
 from hpcda.experiment.stations import network_size
 from hpcda.filters.kalman.defaults import TaperedFilter
+from hpcda.numerics.slab_covariance import SlabCovariance
 from hpcda.settings.loading import blaming
 
 INTERPRETER = 250e6  # bytes for Python, NumPy, Numba and MPI
@@ -18,22 +19,24 @@ INTERPRETER = 250e6  # bytes for Python, NumPy, Numba and MPI
 def needed(system: System, observations: int, ranks: int) -> float:
     """An estimate of the peak, in bytes on the fullest rank."""
     settings, variables = system.settings, system.dynamics.grid.state_size
-    size = settings.ensemble.size
-    local = -(-size // ranks)
-    numbers = system.filter.memory(size, local, variables, observations)
+    size, shares = settings.ensemble.size, settings.ensemble.ranks_per_member
+    local, part = -(-size // max(ranks // shares, 1)), -(-variables // shares)
+    numbers = system.filter.memory(size, local, part, observations)
     numbers += 2 * local * variables * (settings.smoother.lag if settings.smoother else 0)
-    # Statistics are in tiles. The truth, a draw of noise and the trial steps are whole members.
-    numbers += 10 * size + 6 * variables + 24 * variables // ranks + 20 * observations
+    # Statistics are in tiles. The truth, a draw of noise and the trial steps are as a member is.
+    numbers += 10 * size + 6 * part + 24 * variables // ranks + 20 * observations
     numbers += _for_predictions(system, ranks) * observations
     if (space := system.dynamics.space).packed:  # the model's arrays have the land in them
-        numbers += (local + 2) * sum(math.prod(one.shape) for one in space.variables)
+        numbers += (local + 2) * sum(math.prod(one.shape) for one in space.variables) // shares
     if system.true_model:
-        numbers += 30 * math.prod(system.true_model.shape)
+        numbers += 30 * system.grid_of(system.true_model).state_size // shares
     # A correlation is mirrored at each wall, which doubles its waves along that axis.
     walls = system.dynamics.grid.periodic.count(False)
     noise, errors = settings.noise, settings.observations
     correlated = 2 * bool(noise and noise.correlation != "none") + (errors.correlation != "none")
     numbers += 4 * correlated * (2**walls - 1) * system.dynamics.grid.points
+    if shares > 1 and correlated and not isinstance(system.dynamics.noise, SlabCovariance):
+        numbers += 6 * variables  # such noise is drawn whole
     if noise and noise.correlation != "none":  # the knots' weights, while they are built
         by_knots = [one for one in space.surfaces if one.is_mesh or isinstance(noise.length, str)]
         numbers += (100 if noise.correlation == "soar" else 60) * sum(one.size for one in by_knots)
@@ -68,10 +71,11 @@ def require(system: System, observations: int, ranks: int, ranks_on_node: int) -
     if need <= have:
         return
     advice = "Use more nodes or fewer particles."
-    if needed(system, observations, size) > have:
+    if needed(system, observations, size * system.settings.ensemble.ranks_per_member) > have:
         advice = (
             "Even one member on a rank would not fit: give each rank more memory, or use a "
-            f"smaller [model]{' or [truth]' * bool(system.true_model)}, or fewer observations."
+            f"smaller [model]{' or [truth]' * bool(system.true_model)}, fewer observations, or "
+            "more ensemble.ranks_per_member."
         )
     raise InputError(
         f"{system.experiment.name}: ensemble.size = {size:,} with {variables:,} variables "

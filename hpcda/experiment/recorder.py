@@ -213,9 +213,10 @@ class Recorder:
             ancestors = ancestors[ensemble.ancestors]
         self.store(cycle, {"weights": ensemble.weights.values.copy(), "ancestors": ancestors})
         # Each rank saves a run of consecutive members, so that none holds them all.
-        even = Layout.even(ensemble.comm, ensemble.size)
-        states = rows.flatten(ensemble.layout.relocate(ensemble.states, even))
-        if len(states):
+        even, team = Layout.even(ensemble.layout.comm, ensemble.size), ensemble.team
+        states = ensemble.layout.relocate(ensemble.states, even)
+        states = rows.flatten(team.whole(states) if team else states)
+        if len(states) and (team is None or team.comm.is_root):
             self.journal.add(Piece("ensemble", (cycle, int(even.ids[0])), states[None]))
 
 

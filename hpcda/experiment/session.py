@@ -77,12 +77,12 @@ class Session:
     def resume(self) -> bool:
         """Go on from the newest sound checkpoint. False if there is none at all."""
         assert self.folder is not None
-        checkpoints = Checkpoints(self.folder.checkpoints, self.comm)
+        checkpoints = Checkpoints(self.folder.checkpoints, self.comm, self.system.dynamics.team)
         found, damage = self.comm.on_root(lambda: [one.name for one in checkpoints.found()]), []
         for path in (checkpoints.folder / name for name in reversed(found)):
             try:
                 snapshot = checkpoints.load(
-                    path, self.system.dynamics.space, self._vet, self.source.holder(self.comm)
+                    path, self.system.dynamics.space, self._vet, self.source.holds(self.comm)
                 )
             except DamagedCheckpoint as error:
                 damage.append(str(error))
@@ -140,7 +140,7 @@ class Session:
         arrays = self.source.save() | {_MEMORY + name: kept for name, kept in loop.memory.items()}
         if loop.recorder.parents is not None and self.system.settings.output.ensemble:
             arrays["parents"] = loop.recorder.parents
-        held = self.source.save_held() if comm.rank == loop.courier.holder else {}
+        held = self.source.save_held() if self.source.holds(comm) else {}
         facts = {
             "command": self.command,
             "extra": self.extra,
@@ -155,7 +155,7 @@ class Session:
         with comm.timer("io"):
             self._save_journal()  # results first: a checkpoint vouches for all before it
             snapshot = Snapshot(loop.cycles, loop.ensemble, arrays, facts, loop.tile_memory, held)
-            Checkpoints(self.folder.checkpoints, comm).save(
+            Checkpoints(self.folder.checkpoints, comm, loop.ensemble.team).save(
                 snapshot, self.system.settings.checkpoint.keep
             )
             self._saved_cycles, self._saving_seconds = loop.cycles, time.monotonic() - began

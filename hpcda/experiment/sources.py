@@ -69,6 +69,10 @@ class Source(ABC):
         """The one rank that holds the data. The methods that say so are for it alone."""
         return 0
 
+    def holds(self, comm: Communicator) -> bool:
+        """Whether this rank is the holder, or shares the truth with it and calls those too."""
+        return comm.rank == self.holder(comm)
+
     @abstractmethod
     def batch(self, cycle: int) -> Batch:
         """On the holder. Cycles are asked for in order."""

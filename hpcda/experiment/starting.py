@@ -1,6 +1,7 @@
 """The starting distribution, from which the members and a twin run's truth are drawn."""
 
 import math
+from contextlib import nullcontext
 
 import numpy as np
 
@@ -30,7 +31,7 @@ class Start:
     """`ensemble.start` or `ensemble.files`, and the perturbations about it, checked."""
 
     def __init__(self, system: System) -> None:
-        self.system, self.shape = system, system.dynamics.grid.state_shape
+        self.system, self.shape = system, system.dynamics.own_space.state_shape
         settings, space = system.settings, system.dynamics.space
         options = settings.ensemble
         default = "climatology" if settings.observations.file and space.rectangle else "truth"
@@ -60,15 +61,16 @@ class Start:
                 )
 
     def ensemble(self, comm: Communicator) -> Ensemble:
-        layout, dynamics = (
-            Layout.even(comm, self.system.settings.ensemble.size),
-            self.system.dynamics,
-        )
-        with comm.together():
+        """Collective: the first members."""
+        dynamics = self.system.dynamics
+        holders = dynamics.team.across if dynamics.team else comm
+        layout = Layout.even(holders, self.system.settings.ensemble.size)
+        # A rank that fails alone would leave its team waiting, so only `guard` can end the job.
+        with nullcontext() if dynamics.team else comm.together():
             states = self._draw("members", layout.ids, layout.ids)
         states = states.astype(self.system.settings.precision, copy=False)
         if dynamics.space.bounded:  # rounding may have crossed a bound
-            dynamics.space.clip(rows.flatten(states))
+            dynamics.own_space.clip(rows.flatten(states))
         return Ensemble(layout, dynamics.grid, states)
 
     def truth(self, model: Model) -> Array:
@@ -87,13 +89,13 @@ class Start:
 
     def spun_up(self, model: Model, purpose: str, ids: IntArray) -> Array:
         if not len(ids):
-            return np.empty((0, *model.shape))
+            return np.empty((0, *self.shape))
         states = self._initial(model, purpose, ids)
         for step in range(-model.spin_up, 0):
             self.system.dynamics.run(
                 model, states, step, ids if purpose == "members" else np.array([TRUTH])
             )
-        if not np.isfinite(states).all():
+        if self.system.dynamics.anywhere(not np.isfinite(states).all()):
             raise InputError(
                 f"{self.system.experiment.name}: the model blew up while it was spun up. "
                 f"{failure_of(model)}"
@@ -103,8 +105,13 @@ class Start:
     def _initial(self, model: Model, purpose: str, ids: IntArray) -> Array:
         if isinstance(model, Adapted) and not _draws_states(model):
             return model.example(len(ids))
-        streams, size = self.system.dynamics.streams, math.prod(model.shape)
-        draws = streams.normal(f"spin up {purpose}", 0, ids, size).reshape(len(ids), *model.shape)
+        dynamics = self.system.dynamics
+        draw = Draw(dynamics.streams, f"spin up {purpose}", 0, ids)
+        if dynamics.team:
+            draws = draw.normal(dynamics.space.state_size, dynamics.team.part.cells)
+        else:
+            draws = draw.normal(math.prod(model.shape))
+        draws = draws.reshape(len(ids), *(self.shape if dynamics.team else model.shape))
         states = model.initial(draws)
         if states is draws:
             return draws
@@ -120,15 +127,26 @@ class Start:
             states = regrid(self.truth(model), self.system.grid_of(model), dynamics.grid)
         else:
             states = np.empty((len(ids), *self.shape))
-            if self.files:
-                self.files.read(members % self.stored, states)
-            else:
-                states[...] = self._constant()
+            self._fill(states, members)
         if states.shape != (len(ids), *self.shape) or not states.flags.c_contiguous:
             states = np.array(np.broadcast_to(states, (len(ids), *self.shape)), order="C")
         if self._scatter:
             self._scatter.add(states, Draw(dynamics.streams, f"start {purpose}", 0, ids))
         return states
+
+    def _fill(self, states: Array, members: IntArray) -> None:
+        """With these members' stored states, or with the constant one."""
+        team, space = self.system.dynamics.team, self.system.dynamics.space
+        if not self.files:
+            start = self._constant()
+            states[...] = team.own(start[None]) if team and start.ndim else start
+        elif team:
+            whole = np.empty((1, *space.state_shape))
+            for row, number in enumerate(members % self.stored):
+                self.files.read(np.array([number]), whole)
+                states[row] = team.own(whole)[0]
+        else:
+            self.files.read(members % self.stored, states)
 
     def _std(self, usual: float) -> Array:
         """The perturbations' size: one number, or one for each variable."""
@@ -164,7 +182,7 @@ class Start:
                     one.pack(field) for one, field in zip(space.variables, fields, strict=True)
                 ]
                 return np.concatenate(cells, axis=1)
-            return values.reshape(self.shape) if values.ndim else values
+            return values.reshape(space.state_shape) if values.ndim else values
         except (ValueError, TypeError):
             other = f"a list of {space.rectangle.state_size}" if space.rectangle else "a file"
             raise InputError(f"ensemble.start must be one number, or {other}.") from None

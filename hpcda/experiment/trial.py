@@ -6,11 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcda.errors import InputError
+from hpcda.errors import HpcdaError, InputError
 from hpcda.experiment.assembly import System
 from hpcda.filters.window import Dynamics
 from hpcda.models import is_built_in
 from hpcda.models.conformance import Doubt, difference, draws_at_random, step_faults
+from hpcda.models.failures import raised
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.types import Array
 
@@ -25,6 +26,12 @@ _ACROSS_RANKS = (
     "must not share a step over MPI.COMM_WORLD. Give its constructor a parameter `comm`, and use "
     "that."
 )
+_IN_PARTS = (
+    "a member's step changed by {gap:.1g} of its size with the rest of its batch, or with what "
+    "other ranks stepped. `step` must send its messages on `comm` alone; `hpcda check` looks "
+    "for other causes."
+)
+_STILL = "`step` changes nothing. It must change `states` in place, or set `stationary = True`."
 
 
 def try_on_members(system: System, ensemble: Ensemble, step: int) -> list[str]:
@@ -65,7 +72,7 @@ class _Trial:
         del together
         # Neighbouring ranks take the two in opposite orders, which shows any mixing between them.
         for turn in range(2):
-            row = (turn + comm.rank + 1) % 2
+            row = (turn + self.ensemble.layout.comm.rank + 1) % 2
             alone = self._copies([row])
             moved |= not np.array_equal(mark(alone[0]), marks[row])
             if self._advance(alone, [row]):
@@ -75,6 +82,8 @@ class _Trial:
         return max(gap for gap, _ in found), any(moved for _, moved in found)
 
     def _diagnose(self, gap: float) -> list[str]:
+        if self.dynamics.team:  # the finer checks choose their steps rank by rank, and would hang
+            return [_IN_PARTS.format(gap=gap) if gap else _STILL]
         model, time = self.dynamics.model, self.dynamics.clock.model_time(self.step)
         comm, states = self.ensemble.comm, self._copies([0, 1])
         try:
@@ -91,7 +100,7 @@ class _Trial:
 
         All ranks ask for both, or else each for one.
         """
-        ensemble, comm = self.ensemble, self.ensemble.comm
+        ensemble, comm = self.ensemble, self.ensemble.layout.comm
         copies = np.empty((len(rows), *ensemble.states.shape[1:]), ensemble.states.dtype)
         for row, member in enumerate(self._ids.tolist()):
             target = copies[rows.index(row)] if row in rows else np.empty_like(copies[0])
@@ -110,8 +119,16 @@ class _Trial:
 
     def _advance(self, states: Array, rows: list[int]) -> bool:
         """Whether the step went well."""
+        dynamics, team = self.dynamics, self.dynamics.team
+
+        def step(batch: Array, ids: Array) -> None:
+            dynamics.run(dynamics.model, batch, self.step, ids)
+
         try:
-            self.dynamics.run(self.dynamics.model, states, self.step, self._ids[rows])
-        except Exception:
+            if raised(step, states, self._ids[rows], team.any if team else None):
+                return False
+        except (HpcdaError, MemoryError):
+            if team:
+                raise
             return False
-        return bool(np.isfinite(states).all())
+        return not dynamics.anywhere(not np.isfinite(states).all())

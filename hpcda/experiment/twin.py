@@ -15,6 +15,7 @@ from hpcda.numerics.random import Draw
 from hpcda.numerics.regrid import refinement, regrid
 from hpcda.observations.network import Network
 from hpcda.observations.observations import Observations
+from hpcda.observations.part_network import PartNetwork
 from hpcda.observations.records import COLUMN, STEP, Fate, Records
 from hpcda.parallel.communicator import Communicator
 from hpcda.settings.loading import blaming
@@ -29,6 +30,7 @@ class Twin(Source):
     The last rank, which has the fewest particles, runs it one window ahead of the others, so
     that nobody waits for it. It may have a grid of its own: it is then observed on that grid,
     takes the noise interpolated from the ensemble's, and is scored at the ensemble's points.
+    If teams share the members, the last team runs it, and a batch has this rank's part of it.
     """
 
     def __init__(self, system: System, start: Start) -> None:
@@ -60,13 +62,17 @@ class Twin(Source):
     def holder(self, comm: Communicator) -> int:
         return comm.size - 1
 
+    def holds(self, comm: Communicator) -> bool:
+        team = self._system.dynamics.team
+        return comm.rank >= comm.size - (team.size if team else 1)
+
     def batch(self, cycle: int) -> Batch:
         dynamics, step = self._system.dynamics, (cycle + 1) * self.longest_window
         if self._truth is None:
             self._truth = self._start.truth(self._model)
         if self._run != cycle + 1:
             self._advance(cycle)
-        if not np.isfinite(self._truth).all():
+        if dynamics.anywhere(not np.isfinite(self._truth).all()):
             cause = failure_of(self._model)
             raise CycleError(f"the truth run blew up in cycle {cycle + 1}. {cause}")
         template = self._observed[0]
@@ -120,6 +126,8 @@ class Twin(Source):
         """The observations of one time, on the truth's own grid."""
         template, grid = self._observed[0], self._system.dynamics.grid
         network = template.network
+        if team := self._system.dynamics.team:
+            return replace(template, network=PartNetwork(network, team))
         if self._grid is grid:
             return template
         places = network.places * refinement(grid, self._grid)
@@ -147,9 +155,9 @@ class Twin(Source):
         self._passed, end = [], (cycle + 1) * self.longest_window
         for step in range(end - self.longest_window, end):
             dynamics.run(self._model, truth, step, _TRUTH)
-            if dynamics.noise:
-                noise = np.zeros((1, *dynamics.grid.state_shape))
-                dynamics.noise.add(noise, Draw(dynamics.streams, "true noise", step, _ONE))
+            if dynamics.own_noise:
+                noise = np.zeros((1, *dynamics.own_space.state_shape))
+                dynamics.own_noise.add(noise, Draw(dynamics.streams, "true noise", step, _ONE))
                 truth += regrid(noise, dynamics.grid, self._grid)
             if (step + 1) % self._every == 0:
                 if dynamics.confines:

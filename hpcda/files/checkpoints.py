@@ -1,7 +1,7 @@
 """Checkpoints: a folder of checksummed files that one rename makes visible.
 
-Members are stored in the order of their ids, and each tile with the runs of its cells, so any
-number of ranks can read them back.
+Members are stored in the order of their ids, and each tile or part with the runs of its cells, so
+any number of ranks can read them back, however they share the members.
 """
 
 import json
@@ -17,18 +17,22 @@ import numpy as np
 from hpcda.errors import HpcdaError, InputError
 from hpcda.files.sharing import cross_check, eventually, refresh
 from hpcda.files.writing import FORMAT_VERSION, aside_of, discard, pack, sync, unpack, writing
+from hpcda.numerics import rows
 from hpcda.numerics.weights import Weights
 from hpcda.parallel.communicator import Communicator
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.parallel.layout import Layout
+from hpcda.parallel.team import Team
 from hpcda.parallel.tile import tiling_for
 from hpcda.space.state import Space
 from hpcda.space.tiles import Tiling, expand
-from hpcda.types import Array
+from hpcda.types import Array, IntArray
 
 _FILE_SIZE = 2**25  # bytes of members in one file, which is read and written whole
 _CARRIED, _EXTRA = "carried.", "extra."
 _RUNS, _HELD = "runs", "source.h5"
+#: The one array of `Snapshot.held` that is a state.
+_TRUTH = "truth"
 
 
 class DamagedCheckpoint(HpcdaError):
@@ -54,8 +58,8 @@ class Snapshot:
 class Checkpoints:
     """The checkpoints in one folder. All methods but `found` are collective."""
 
-    def __init__(self, folder: Path, comm: Communicator) -> None:
-        self.folder, self.comm = folder, comm
+    def __init__(self, folder: Path, comm: Communicator, team: Team | None = None) -> None:
+        self.folder, self.comm, self.team = folder, comm, team
 
     def found(self) -> list[Path]:
         """Oldest first."""
@@ -69,7 +73,8 @@ class Checkpoints:
         # Only the name travels, since each host may mount the folder at a place of its own.
         aside = self.folder / comm.on_root(lambda: _make_aside(final).name)
 
-        even = Layout.even(comm, ensemble.size)
+        even, team = Layout.even(ensemble.layout.comm, ensemble.size), self.team
+        piece, own = (f"-{team.comm.rank}", {_RUNS: team.part.runs}) if team else ("", {})
         held = {"states": ensemble.states, "parameters": ensemble.parameters}
         held |= {_CARRIED + name: values for name, values in ensemble.carried.items()}
         if not np.array_equal(even.owners, ensemble.layout.owners):
@@ -82,13 +87,18 @@ class Checkpoints:
                 for row in range(0, len(even.ids), count):
                     ids = even.ids[row : row + count]
                     part = {name: values[row : row + count] for name, values in held.items()}
-                    files |= _write(aside / f"members-{ids[0]}-{ids[-1] + 1}.h5", pack(part))
+                    name = f"members-{ids[0]}-{ids[-1] + 1}{piece}.h5"
+                    files |= _write(aside / name, pack(part | own))
                 if snapshot.tiled:
                     runs = tiling_for(ensemble.space, comm).runs[comm.rank]
                     tiled = {_RUNS: runs} | {_EXTRA + k: v for k, v in snapshot.tiled.items()}
                     files |= _write(aside / f"tile-{comm.rank}.h5", pack(tiled))
-                if snapshot.held:
-                    files |= _write(aside / _HELD, pack(snapshot.held))
+                source = dict(snapshot.held)
+                if team and source:
+                    truth = {"states": source.pop(_TRUTH)} | own
+                    files |= _write(aside / f"{_TRUTH}-0-1{piece}.h5", pack(truth))
+                if source and (team is None or team.comm.is_root):
+                    files |= _write(aside / _HELD, pack(source))
                 if comm.is_root:
                     files |= _write(aside / "shared.h5", pack(_shared(snapshot)))
             files = cross_check(comm, aside, files)
@@ -99,28 +109,39 @@ class Checkpoints:
             raise
 
     def load(
-        self, path: Path, space: Space, vet: Callable[[int, dict[str, Any]], None], holder: int = 0
+        self,
+        path: Path,
+        space: Space,
+        vet: Callable[[int, dict[str, Any]], None],
+        holds: bool = False,
     ) -> Snapshot:
-        """Read one checkpoint. `vet` sees its cycles and facts first, and may refuse them."""
-        comm = self.comm
+        """Read one checkpoint. `vet` sees its cycles and facts first, and may refuse them.
+
+        A rank that `holds` gets `Snapshot.held`.
+        """
+        comm, team = self.comm, self.team
         refresh(path)
         manifest = comm.on_root(lambda: _manifest(path))
         vet(manifest["cycles"], manifest["facts"])
         files, size = manifest["files"], manifest["size"]
-        layout = Layout.even(comm, size)
+        layout = Layout.even(team.across if team else comm, size)
         with comm.together():
             shared = _read(path / "shared.h5", files)
-            held = _read_members(path, files, layout.ids)
+            held = _read_members(path, files, "members", layout.ids, space, team)
             arrays, tiling = _under(_EXTRA, shared), tiling_for(space, comm)
-            source = _read(path / _HELD, files) if _HELD in files and comm.rank == holder else {}
+            source = _read(path / _HELD, files) if _HELD in files and holds else {}
+            if team and _TRUTH in source:
+                source[_TRUTH] = team.own(source[_TRUTH])
+            elif holds and any(name.startswith(_TRUTH) for name in files):
+                truth = _read_members(path, files, _TRUTH, np.zeros(1, int), space, team)
+                source[_TRUTH] = truth["states"]
             tiled = _read_tile(path, files, tiling, comm.rank, manifest["ranks"])
             if manifest["format_version"] == 1:
                 tiled = _tiled_of_format_1(arrays, tiling.cells(comm.rank), space.state_size)
         moved = not np.array_equal(shared["owners"], layout.owners)
-        if (
-            manifest["ranks"] == comm.size and moved
-        ):  # as they were, so that the same particles migrate
-            even, layout = layout, Layout(comm, shared["owners"])
+        if moved and manifest.get("teams", manifest["ranks"]) == layout.comm.size:
+            # As they were, so that the same particles migrate.
+            even, layout = layout, Layout(layout.comm, shared["owners"])
             held = {name: even.relocate(values, layout) for name, values in held.items()}
         ensemble = Ensemble(layout, space, held["states"], held["parameters"])
         ensemble.carried = _under(_CARRIED, held)
@@ -135,6 +156,7 @@ class Checkpoints:
             "cycles": snapshot.cycles,
             "size": snapshot.ensemble.size,
             "ranks": self.comm.size,
+            "teams": snapshot.ensemble.layout.comm.size,
             "weights": [weights.effective_size, weights.largest, weights.equal],
             "files": files,
             "facts": snapshot.facts,
@@ -194,19 +216,55 @@ def _read(path: Path, files: dict[str, int]) -> dict[str, Array]:
     return unpack(content)
 
 
-def _read_members(path: Path, files: dict[str, int], ids: Array) -> dict[str, Array]:
-    """The consecutive `ids`. A rank with none reads the first file, for the arrays' shapes."""
+def _read_members(
+    path: Path, files: dict[str, int], kind: str, ids: Array, space: Space, team: Team | None
+) -> dict[str, Array]:
+    """The consecutive `ids`, or this rank's part of them, from the files of one `kind`.
+
+    A rank with none reads the first file, for the arrays' shapes.
+    """
     low, high = (int(ids[0]), int(ids[-1]) + 1) if len(ids) else (0, 0)
+    whole, rank = np.array([[0, space.state_size]]), team.comm.rank if team else 0
+    own, shape = (
+        (team.part.runs, team.part.space.state_shape) if team else (whole, space.state_shape)
+    )
+    numbers = {n: [*map(int, Path(n).stem.split("-")[1:])] for n in files if n.startswith(kind)}
     held: dict[str, Array] = {}
-    for name in (name for name in files if name.startswith("members-")):
-        first, end = map(int, Path(name).stem.split("-")[1:])
-        if first < max(high, 1) and end > low:
-            start, stop = max(first, low), min(end, high)
-            for key, values in _read(path / name, files).items():
-                if key not in held:
-                    held[key] = np.empty((len(ids), *values.shape[1:]), values.dtype)
-                held[key][start - low : stop - low] = values[start - first : stop - first]
+    same_parts = False
+    # This rank's own piece comes first: if it is cut as it was, no other need be read.
+    for name in sorted(numbers, key=lambda name: numbers[name][2:] != [rank]):
+        first, end, *piece = numbers[name]
+        if first >= max(high, 1) or end <= low or (same_parts and piece != [rank]):
+            continue
+        stored, start, stop = _read(path / name, files), max(first, low), min(end, high)
+        runs = stored.pop(_RUNS, whole)
+        same_parts |= bool(piece == [rank] and np.array_equal(runs, own))
+        for key, values in stored.items():
+            # With parts, all that a member carries is a state.
+            divided, values = (
+                key != "parameters" and (team or piece),
+                values[start - first : stop - first],
+            )
+            if key not in held:
+                held[key] = np.empty(
+                    (len(ids), *(shape if divided else values.shape[1:])), values.dtype
+                )
+            target = held[key][start - low : stop - low]
+            if divided:
+                _copy_shared_cells(space, values, runs, target, own)
+            else:
+                target[...] = values
     return dict(sorted(held.items()))
+
+
+def _copy_shared_cells(
+    space: Space, source: Array, source_runs: IntArray, target: Array, target_runs: IntArray
+) -> None:
+    ours, theirs = (Tiling(space, 1, [runs]) for runs in (target_runs, source_runs))
+    for into, out_of in zip(
+        ours.meets(0, theirs).values(), theirs.meets(0, ours).values(), strict=True
+    ):
+        rows.flatten(target)[:, expand(into)] = rows.flatten(source)[:, expand(out_of)]
 
 
 def _read_tile(

@@ -81,9 +81,13 @@ def write_ensemble(
 
 
 def read_ensemble(path: Path, comm: Communicator, grid: Grid, size: int) -> Ensemble:
-    """Collective: each rank reads its share of the members, and checks it."""
+    """Collective: each rank reads its share of the members, and checks it.
+
+    If the ranks of `comm` stand for teams, each then keeps its own part.
+    """
     layout, bounds = Layout.even(comm, size), even_bounds(size, comm.size)
     mine = slice(bounds[comm.rank], bounds[comm.rank + 1])
+    team, comm = comm.team, comm.team.world if comm.team else comm
     with comm.together(), open_raw(path) as file:
         try:
             naming = naming_of(space := as_space(grid))
@@ -99,7 +103,7 @@ def read_ensemble(path: Path, comm: Communicator, grid: Grid, size: int) -> Ense
             raise InputError(f"cannot read {path}: it is damaged ({error}).") from None
     if len(set(comm.gather(zlib.crc32(checksums.tobytes() + weights.tobytes())))) > 1:
         raise InputError(f"cannot read {path}: the hosts see different versions of it.")
-    ensemble = Ensemble(layout, grid, states)
+    ensemble = Ensemble(layout, grid, team.own(states) if team else states)
     with np.errstate(divide="ignore"):
         ensemble.weights = Weights(np.log(weights), weights, 1 / (weights**2).sum(), weights.max())
     return ensemble
@@ -160,10 +164,10 @@ def _lay_out(
 
 def _on_root(ensemble: Ensemble) -> Iterator[tuple[int, Array]]:
     """Collective: on the root, runs of consecutive members, each with its first id."""
-    comm, owners = ensemble.comm, ensemble.layout.owners
+    comm, owners = ensemble.layout.comm, ensemble.layout.owners
     count = max(_BATCH // ensemble.grid.state_size, 1)
     for first in range(0, ensemble.size, count):
         part = Layout(comm, owners[first : first + count])
         low, high = np.searchsorted(ensemble.ids, [first, first + count])
         gathered = Layout(comm, np.zeros_like(part.owners))
-        yield first, part.relocate(ensemble.states[low:high], gathered)
+        yield first, part.relocate(ensemble.whole_states(slice(low, high)), gathered)

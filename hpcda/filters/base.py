@@ -9,6 +9,12 @@ from hpcda.observations.observations import Observations
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.types import Array
 
+# By module, since a subclass may do more with the states than the class that it extends.
+_ON_PARTS = {
+    __name__,
+    *(f"hpcda.filters.particle.{name}" for name in ("bootstrap", "relaxation", "ewpf", "iewpf")),
+}
+
 
 class Filter:
     """Takes the ensemble across one window: `forecast`, `analyse`, `resample`.
@@ -43,6 +49,11 @@ class Filter:
     def on_tiles(self) -> bool:
         """Whether it works within `ensemble.tiled()` alone, with the observations in `reach`."""
         return False
+
+    @property
+    def takes_parts(self) -> bool:
+        """Whether it runs with `ensemble.ranks_per_member`, when `states` are parts of members."""
+        return self.on_tiles or type(self).__module__ in _ON_PARTS
 
     def reach(self, dynamics: Dynamics, size: int) -> Reach:
         """For a filter that works `on_tiles`: which observations a site sees."""

@@ -21,6 +21,8 @@ from hpcda.observations.kinds import Kind
 from hpcda.observations.observations import Observations
 from hpcda.observations.records import Clock
 from hpcda.parallel.ensemble import Ensemble
+from hpcda.parallel.part_noise import on_parts
+from hpcda.parallel.team import Team
 from hpcda.space.rectangle import as_space
 from hpcda.space.state import Space
 from hpcda.types import Array
@@ -46,12 +48,28 @@ class Dynamics:
     kinds: tuple[Kind, ...] = ()
     #: The traceback of a member whose step raised on this rank, until the loop has reported it.
     failure: str | None = None
+    #: The ranks that share each member, if several do. States are then this rank's parts.
+    team: Team | None = None
     _cache: dict[str, Any] = field(default_factory=dict)
 
     @cached_property
     def space(self) -> Space:
         """The variables that make up a state, and where their cells lie."""
         return as_space(self.grid)
+
+    @property
+    def own_space(self) -> Space:
+        """The same for the states that this rank steps."""
+        return self.team.part.space if self.team else self.space
+
+    @cached_property
+    def own_noise(self) -> Covariance | None:
+        """The `noise`, for those states."""
+        return self.noise and on_parts(self.noise, self.team)
+
+    def anywhere(self, flags: Any) -> Array:
+        """Whether each of some flags is set on any rank that shares this one's members."""
+        return self.team.any(flags) if self.team else flags
 
     @cached_property
     def confines(self) -> bool:
@@ -81,7 +99,7 @@ class Dynamics:
         def apply(batch: Array, some: Array) -> None:
             self._apply(batch, step, None if parameters is None else parameters[some], ids[some])
 
-        failure = step_survivors(apply, states)
+        failure = step_survivors(apply, states, self.team.any if self.team else None)
         self.failure = self.failure or failure
 
     def run(self, model: Model, states: Array, step: int, ids: Array) -> None:
@@ -99,17 +117,17 @@ class Dynamics:
         """Apply `constrain` and then the bounds, in place, to those states that are finite."""
         model = model or self.model
         if provides(model, "constrain") and len(states):
-            sound = np.isfinite(rows.flatten(states)).all(axis=1)
+            sound = ~self.anywhere(~np.isfinite(rows.flatten(states)).all(axis=1))
             chosen = states if sound.all() else states[sound]
             if len(chosen):
                 model.constrain(chosen)
             if chosen is not states:
                 states[sound] = chosen
         if self.space.bounded:
-            flat, count = rows.flatten(states), len(self.space.variables)
+            flat, space = rows.flatten(states), self.own_space
             # A truth on a grid of its own has equal fields of another size.
-            ours = flat.shape[1] == self.space.state_size
-            self.space.clip(flat, None if ours else flat.shape[1] // count * np.arange(count + 1))
+            ours, count = flat.shape[1] == space.state_size, len(space.variables)
+            space.clip(flat, None if ours else flat.shape[1] // count * np.arange(count + 1))
 
     @cached_property
     def _plain(self) -> bool:
@@ -180,8 +198,8 @@ class Window:
     @property
     def noise(self) -> Covariance:
         """Q, for a filter that `needs_noise`."""
-        assert self.dynamics.noise is not None
-        return self.dynamics.noise
+        assert self.dynamics.own_noise is not None
+        return self.dynamics.own_noise
 
     @property
     def gain(self) -> Gain:

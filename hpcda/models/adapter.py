@@ -1,6 +1,7 @@
 """Lets a model with a template, absent cells or a `members` argument work on plain rows."""
 
 import inspect
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from hpcda.models.base import Model, provides
 from hpcda.numerics import rows
 from hpcda.space.filed import FileSpace
+from hpcda.space.part import Part
 from hpcda.space.state import Space
 from hpcda.space.variable import Variable
 from hpcda.types import Array, IntArray
@@ -15,7 +17,7 @@ from hpcda.types import Array, IntArray
 #: The id of a twin experiment's truth.
 TRUTH = -1
 
-_OWN = ("inner", "space", "shape", "wants_members", "_forms", "_unpacks")
+_OWN = ("inner", "space", "shape", "wants_members", "_forms", "_unpacks", "_part")
 
 
 class Members(NamedTuple):
@@ -32,14 +34,19 @@ class _Form(NamedTuple):
     #: The variable's axes in the template's order, after the one that counts members.
     order: tuple[int, ...]
     sizes: tuple[int, ...]
+    #: The axes of a batch along which the model has its indices in an order of its own.
+    shuffles: tuple[tuple[int, IntArray], ...]
 
     @classmethod
-    def of(cls, array: Any, variable: Variable) -> "_Form":
+    def of(cls, array: Any, variable: Variable, orders: Mapping[str, IntArray]) -> "_Form":
         axes = [variable.dims.index(dim) for dim in array.dims if dim in variable.dims]
         sizes = tuple(variable.shape[axis] for axis in axes)
-        return cls(array.shape, (0, *(axis + 1 for axis in axes)), sizes)
+        shuffles = tuple((n + 1, orders[d]) for n, d in enumerate(variable.dims) if d in orders)
+        return cls(array.shape, (0, *(axis + 1 for axis in axes)), sizes, shuffles)
 
     def shown(self, batch: Array) -> Array:
+        for axis, order in self.shuffles:
+            batch = batch.take(order, axis)
         batch = batch.transpose(self.order)
         if list(self.order) != sorted(self.order):
             batch = np.ascontiguousarray(batch)
@@ -50,7 +57,10 @@ class _Form(NamedTuple):
         batch = np.asarray(arrays[name])
         if batch.shape[1:] != self.shape:
             raise ValueError(f"'{name}' has the shape {batch.shape}, not (k, *{self.shape})")
-        return batch.reshape(len(batch), *self.sizes).transpose(np.argsort(self.order))
+        batch = batch.reshape(len(batch), *self.sizes).transpose(np.argsort(self.order))
+        for axis, order in self.shuffles:
+            batch = batch.take(np.argsort(order), axis)
+        return batch
 
 
 def takes_members(model: Model) -> bool:
@@ -74,13 +84,16 @@ def adapted(model: Model, space: Space) -> Model:
 class Adapted(Model):
     """Unpacks each batch for the `inner` model, and packs its answer. Attributes pass through."""
 
-    def __init__(self, inner: Model, space: Space) -> None:
+    def __init__(self, inner: Model, space: Space, part: Part | None = None) -> None:
+        """If the model steps only a `part`, the `space` is that part's."""
+        self._part = part
         self.inner, self.space, self.shape = inner, space, space.state_shape
         self.wants_members = takes_members(inner)
         # A model that keeps its state in restart files takes the rows as they are.
         self._unpacks = space.packed and not isinstance(space, FileSpace)
         variables = space.variables if self._unpacks and not space.rectangle else ()
-        self._forms = {one.name: _Form.of(inner.template[one.name], one) for one in variables}
+        template, orders = self._template() if variables else {}, part.orders if part else {}
+        self._forms = {one.name: _Form.of(template[one.name], one, orders) for one in variables}
 
     def __getattribute__(self, name: str) -> Any:
         if name in _OWN or name in vars(Adapted) or name.startswith("__"):
@@ -115,12 +128,16 @@ class Adapted(Model):
 
         states = np.empty((count, *self.shape))
         for one, part in self.space.parts():
-            states[:, part] = one.pack(values_of(self.inner.template, one)[None])
+            states[:, part] = one.pack(values_of(self._template(), one)[None])
         return states
 
     def adjoint(self, states: Array, cotangents: Array, time: float) -> Array:
         unpacked = self._unpacked(states), self._unpacked(cotangents, 0.0)
         return self.packed(self.inner.adjoint(*unpacked, time))
+
+    def _template(self) -> Any:
+        template = self.inner.template
+        return template.isel(self._part.sides) if self._part else template
 
     def _in_place(self, method: Any, states: Array, *arguments: Any) -> Any:
         """Call a method that changes a batch. If it returns other states, so does this."""

@@ -25,6 +25,9 @@ class Model:
     #: In place of `shape` and the attributes that describe it, an xarray Dataset of one state.
     #: The methods then get a dict with an array `(k, *shape)` for each of its variables.
     template: Any = None
+    #: The part of each state that this rank of `comm` steps: a tuple of slices of `shape`, or for a
+    #: template a dict of slices or index arrays by dimension. The methods then get only that part.
+    owned: Any = None
     #: Whether the spatial axes wrap round: one answer for all, or one for each. A latitude never
     #: does. If this is left alone, nor does a vertical axis or a regional longitude.
     periodic: bool | tuple[bool, ...] = True

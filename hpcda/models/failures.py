@@ -3,6 +3,7 @@
 import traceback
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,42 +11,54 @@ from hpcda.errors import HpcdaError
 from hpcda.types import Array, IntArray
 
 _PACKAGE = str(Path(__file__).parents[1])
+ELSEWHERE = "`step` raised on another of the member's ranks."
+
+Step = Callable[[Array, IntArray], None]
+#: Whether each of some flags is set on any rank that shares the members; and this one's failure.
+Agree = Callable[[Any, str | None], Array]
 
 
-def step_survivors(step: Callable[[Array, IntArray], None], states: Array) -> str | None:
+def step_survivors(step: Step, states: Array, agree: Agree | None = None) -> str | None:
     """Step `states`, `(k, ...)`, in place. A member for which the step raises becomes all NaN.
 
     `step(batch, rows)` advances a batch, which holds those rows of `states`. Members that are
     already all NaN are left out. A member's fate thus never depends on the rest of its batch, nor
     on the number of ranks. Returns the traceback of the first member that raised, if one did.
+    Ranks that share the members `agree` on all this, and so make the same calls.
     """
-    rows = np.arange(len(states))
-    suspects = np.flatnonzero(np.isnan(states.flat[:: states[0].size]))
-    if len(suspects):
-        rows = np.delete(rows, [row for row in suspects if np.isnan(states[row]).all()])
+    alive = np.full(len(states), states.size > 0)
+    for row in np.flatnonzero(np.isnan(states.flat[:: states[0].size or 1])):
+        alive[row] = not np.isnan(states[row]).all()
+    rows = np.flatnonzero(agree(alive, None) if agree else alive)
     if len(rows) < len(states):
-        return _by_halves(step, states, rows) if len(rows) else None
+        return _by_halves(step, states, rows, agree) if len(rows) else None
     before = states.copy()
-    if _raised(step, states, rows) is None:
+    if raised(step, states, rows, agree) is None:
         return None
     states[...] = before  # the step may have got some way
-    return _by_halves(step, states, rows)
+    return _by_halves(step, states, rows, agree)
 
 
-def _by_halves(
-    step: Callable[[Array, IntArray], None], states: Array, rows: IntArray
-) -> str | None:
+def _by_halves(step: Step, states: Array, rows: IntArray, agree: Agree | None) -> str | None:
     batch = states[rows]
-    failure = _raised(step, batch, rows)
+    failure = raised(step, batch, rows, agree)
     if failure is None or len(rows) == 1:
         states[rows] = np.nan if failure else batch
         return failure
     del batch
-    first, second = (_by_halves(step, states, half) for half in np.array_split(rows, 2))
+    first, second = (_by_halves(step, states, half, agree) for half in np.array_split(rows, 2))
     return first or second
 
 
-def _raised(step: Callable[[Array, IntArray], None], batch: Array, rows: IntArray) -> str | None:
+def raised(step: Step, batch: Array, rows: IntArray, agree: Agree | None) -> str | None:
+    """Take a step. If it raises, on any rank that must `agree`, return what went wrong."""
+    failure = _raised(step, batch, rows)
+    if agree and agree(failure is not None, failure):
+        return failure or ELSEWHERE
+    return failure
+
+
+def _raised(step: Step, batch: Array, rows: IntArray) -> str | None:
     """The exception on one line, and then the user's part of its traceback."""
     try:
         step(batch, rows)

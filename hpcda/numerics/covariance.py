@@ -11,7 +11,8 @@ from hpcda.numerics.correlation import Correlation
 from hpcda.numerics.grid import Grid
 from hpcda.numerics.jit import kernel
 from hpcda.numerics.random import Draw
-from hpcda.types import Array
+from hpcda.numerics.vectors import SMALL, Vectors
+from hpcda.types import Array, IntArray
 
 if TYPE_CHECKING:
     from hpcda.numerics.covariance_waves import Waves
@@ -51,13 +52,28 @@ class Covariance:
         return self.grid.state_size
 
     @cached_property
+    def vectors(self) -> Vectors:
+        """Draws such numbers, and takes their inner products."""
+        return Vectors(self.width)
+
+    @property
+    def noisy_runs(self) -> IntArray:
+        """If each column of L belongs to a cell: those cells, as runs of consecutive ones."""
+        return np.array([[0, self.width]])
+
+    @cached_property
+    def circulant(self) -> bool:
+        """Whether Q has a `spectrum`."""
+        return not self.white and all(self.grid.periodic) and self.variance.ndim == 0
+
+    @cached_property
     def invertible(self) -> bool:
         return bool(np.all(self.variance > 0)) and (not self._waves or self._waves.invertible)
 
     @cached_property
     def spectrum(self) -> Array | None:
         """Q's eigenvalues in `rfftn` layout, where Q is circulant and not white."""
-        if self._waves and all(self.grid.periodic) and self.variance.ndim == 0:
+        if self.circulant and self._waves:
             return self._scale**2 * self._waves.spectrum
         return None
 
@@ -118,7 +134,7 @@ class Covariance:
         """
         if not through_q:
             self._require_inverse()
-        if shaping is not None and self.spectrum is None:
+        if shaping is not None and not self.circulant:
             raise ValueError("Only a circulant covariance can shape a direction.")
         return self._perturb(states, direction, draw, through_q, shaping)
 
@@ -130,6 +146,8 @@ class Covariance:
         through_q: bool,
         shaping: Array | None = None,
     ) -> Array:
+        if direction is not None and self.white and self.width > SMALL:
+            return self._steer_large(states, direction, draw, through_q)
         work = np.ascontiguousarray(states)
         members = work.reshape(len(work), *self._layout)
         if direction is not None:
@@ -152,6 +170,17 @@ class Covariance:
             states[...] = work
         return costs
 
+    def _steer_large(self, states: Array, direction: Array, draw: Draw, through_q: bool) -> Array:
+        """For white noise on a state that ranks might share: its sums must be as they take them."""
+        std, costs = self._scale, np.zeros(len(states))
+        std = np.broadcast_to(std, self.grid.state_shape).ravel() if std.ndim else std
+        for member in range(len(states)):
+            one = slice(member, member + 1)
+            pull = direction[one].reshape(1, -1)
+            moves, costs[one] = steer_white(self.vectors, std, pull, draw.part(one), through_q)
+            states[one] += moves.reshape(states[one].shape)
+        return costs
+
     def _scaled(self, x: Array) -> Array:
         return x * self._scale.astype(precision_of(x))
 
@@ -164,6 +193,17 @@ class Covariance:
                 "This method needs the inverse of the noise covariance, which is singular. Set"
                 " every noise.variance above 0, and use a shorter noise.length or 'soar'."
             )
+
+
+def steer_white(
+    vectors: Vectors, std: Array, pull: Array, draw: Draw, through_q: bool
+) -> tuple[Array, Array]:
+    """The moves and the costs of `Covariance.steer`, for L = diag(`std`) and a pull like z."""
+    z, xi = pull * (std if through_q else 1 / std), vectors.normal(draw)
+    costs = vectors.dot(z, z / 2 + xi)
+    xi += z
+    xi *= std
+    return xi, costs
 
 
 def precision_of(x: Array) -> np.dtype:

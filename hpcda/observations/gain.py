@@ -12,6 +12,7 @@ from hpcda.numerics.covariance import Covariance
 from hpcda.numerics.solvers import PetscCG, SciPyCG, Solver
 from hpcda.observations.errors import Errors
 from hpcda.observations.network import Network
+from hpcda.parallel.part_noise import PartCovariance
 from hpcda.types import Array
 
 CHOLESKY_LIMIT = 2000  # observations
@@ -83,7 +84,7 @@ class FourierGain(Gain):
         basis = basis_for(network.lattice, network.grid.periodic, np.float64)
         spectrum = np.fft.rfftn(column).real
         self._mixer = Mixer(basis, spectrum)
-        if network.complete and noise.spectrum is not None and not network.grid.fields:
+        if network.complete and noise.circulant and not network.grid.fields:
             self.shaping = 1 / spectrum
 
     def solve(self, innovations: Array) -> Array:
@@ -118,8 +119,9 @@ class IterativeGain(Gain):
 
         super().__init__(noise, network, errors)
         terms, diagonal = errors.parts()
+        whole = noise.whole if isinstance(noise, PartCovariance) else noise
         inverse = Preconditioner(
-            network, [(noise, network, np.ones(len(network))), *terms], diagonal
+            network, [(whole, network, np.ones(len(network))), *terms], diagonal
         )
         self._rough = inverse if solver.route == "auto" else None
         myself = weakref.proxy(self)  # PETSc would hold a cycle that Python cannot see
@@ -153,7 +155,7 @@ def make_gain(
     route, count = solver.route, len(network)
     if route == "auto" and noise.white and network.distinct_points and errors.independent:
         return DiagonalGain(noise, network, errors)
-    stationary = noise.spectrum is not None or (noise.white and noise.variance.ndim == 0)
+    stationary = noise.circulant or (noise.white and noise.variance.ndim == 0)
     circulant = stationary and network.lattice and np.ptp(errors.std) == 0
     if route == "fft" and not circulant:
         raise InputError(

@@ -99,6 +99,19 @@ class Network:
         _gather(np.ascontiguousarray(flat), self.indices, self.weights, out)
         return out
 
+    def sample_at(self, network: "Network", states: Array) -> Array:
+        """The same at another network's places, of the states that this one takes."""
+        return network.sample(states)
+
+    def among_its_cells(self) -> tuple[IntArray, "Network"]:
+        """The cells that it reads, ascending, and the same network for a row of only those."""
+        cells, numbers = np.unique(self.indices, return_inverse=True)
+        stencil, row = (
+            (numbers.reshape(self.indices.shape), self.weights),
+            Grid(cells.shape, (False,)),
+        )
+        return cells, Network(row, self.places, self.field, stencil, self.kind)
+
     def sample_tile(self, tile: Tile, members: slice = slice(None)) -> Array:
         """Collective: Hx of all members, or of some, `(N, m)`. Each rank has its own network.
 

@@ -61,8 +61,8 @@ class Observations:
         """z: `(k, *shape)` -> `(k, m)`. It may be a view of `states`: do not write to it."""
         if self.predictor is None:
             return self.network.sample(states)
-        ids = self.predictor.ids
-        return self.predictor.predict(self.network, lambda network: network.sample(states), ids)
+        ours, ids = self.network, self.predictor.ids
+        return self.predictor.predict(ours, lambda network: ours.sample_at(network, states), ids)
 
     def sample_tile(self, tile: Tile, members: slice = slice(None)) -> Array:
         """Collective: z of all members, or of some, `(N, m)`. Do not write to it.

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from hpcda.errors import CycleError, InputError
-from hpcda.experiment.assembly import System, assemble
-from hpcda.experiment.driver import holding, prepare_with, salvaging
+from hpcda.experiment.assembly import System
+from hpcda.experiment.driver import assemble_on, holding, prepare_with, salvaging
 from hpcda.experiment.result import Result
 from hpcda.experiment.session import Progress, Session
 from hpcda.experiment.starting import Start
@@ -48,7 +48,9 @@ def cycle(
     with guard(world) as watch, one_thread(), catching_signals():
         on_node = world.ranks_on_node()
         with world.together():
-            system = assemble(load(experiment, overrides))
+            loaded = load(experiment, overrides)
+        system = assemble_on(world, loaded)
+        with world.together():
             start, source = prepare_cycling(system, world.size, on_node)
         watch.configure(system.settings.checkpoint.peer_timeout, Path(out))
         last = world.on_root(lambda: source.schedule.last_window(until))  # "now" is read once

@@ -89,7 +89,7 @@ class Products:
         if step <= 0 or not session.comm.on_root(self._path(step, lead).exists):
             return None
         try:
-            return read_ensemble(self._path(step, lead), now.comm, now.grid, now.size)
+            return read_ensemble(self._path(step, lead), now.layout.comm, now.grid, now.size)
         except InputError as error:
             session.warn(f"{error} That forecast is not verified.")
             return None

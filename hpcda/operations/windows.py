@@ -132,6 +132,9 @@ class TwinWindows(Windows):
     def holder(self, comm: Communicator) -> int:
         return self._twin.holder(comm)
 
+    def holds(self, comm: Communicator) -> bool:
+        return self._twin.holds(comm)
+
     def batch(self, cycle: int) -> Batch:
         return self._twin.batch(cycle)
 

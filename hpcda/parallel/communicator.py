@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from hpcda.errors import HpcdaError
 from hpcda.parallel.launcher import launched_world, load_mpi
 from hpcda.timing import Timer
 from hpcda.types import Array
+
+if TYPE_CHECKING:
+    from hpcda.parallel.team import Team
 
 MPI = load_mpi()
 Value = TypeVar("Value")
@@ -48,6 +51,10 @@ class Communicator:
         self.timer = Timer()
         self.bytes_sent = 0
         self.messages_sent = 0
+        #: Set if each of its ranks stands for a team, and holds the same part of its members.
+        self.team: Team | None = None
+        self._parent: Communicator | None = None
+        self._splits: list[Communicator] = []
 
     @property
     def is_root(self) -> bool:
@@ -60,6 +67,18 @@ class Communicator:
     def alone(self) -> "Communicator":
         """A communicator of this rank only."""
         return Communicator(MPI.COMM_SELF)
+
+    def split(self, group: int) -> "Communicator":
+        """The ranks that name the same `group`. Its time and traffic count as this one's."""
+        child = Communicator(self.mpi.Split(group, self.rank))
+        child.timer, child._parent = self.timer, self
+        self._splits.append(child)
+        return child
+
+    def free_splits(self) -> None:
+        """Give back all that `split` made, since MPI has only so many."""
+        while self._splits:
+            self._splits.pop().mpi.Free()
 
     def ranks_on_node(self) -> int:
         node = self.mpi.Split_type(MPI.COMM_TYPE_SHARED)
@@ -195,8 +214,9 @@ class Communicator:
         MPI.COMM_WORLD.Abort(status)  # on any other communicator, MPICH loses the status
 
     def _count(self, size: int, sent: bool) -> None:
-        self.bytes_sent += size * sent
-        self.messages_sent += sent
+        counter = self._parent or self
+        counter.bytes_sent += size * sent
+        counter.messages_sent += sent
 
 
 def connect(comm: Any = None) -> Communicator:

@@ -41,14 +41,16 @@ class Ensemble:
 
     `states` is `(k, *shape)` and `parameters` is `(k, p)`; row i belongs to `ids[i]`. An array
     `(k, ...)` put in `carried` follows its particles through resampling and checkpoints. For a
-    template, or where cells are absent, the shape is one line of cells: see `space`.
+    template, or where cells are absent, the shape is one line of cells: see `space`. If a `team`
+    of ranks shares each member, the states are this rank's parts, and `own_space` lays them out.
     """
 
     def __init__(
         self, layout: Layout, grid: Grid, states: Array, parameters: Array | None = None
     ) -> None:
         self.layout, self.grid, self.states = layout, grid, states
-        self.comm, self.size = layout.comm, layout.size
+        self.team, self.size = layout.comm.team, layout.size
+        self.comm = self.team.world if self.team else layout.comm
         self.parameters = np.empty((len(states), 0)) if parameters is None else parameters
         self.carried: dict[str, Array] = {}
         self._transpose: Transpose | None = None
@@ -72,6 +74,15 @@ class Ensemble:
     def space(self) -> Space:
         """The variables that make up a state, and where their cells lie."""
         return as_space(self.grid)
+
+    @property
+    def own_space(self) -> Space:
+        """The same for a row of `states`."""
+        return self.team.part.space if self.team else self.space
+
+    def whole_states(self, chosen: slice = slice(None)) -> Array:
+        """Some of the local members, whole even if a team shares them."""
+        return self.team.whole(self.states[chosen]) if self.team else self.states[chosen]
 
     def to_tile(self, states: Array | None = None) -> Tile:
         """All members on this rank's tile: the present ones, or other `states` of the same ids.
@@ -110,17 +121,18 @@ class Ensemble:
 
     def replace(self, failed: IntArray, donors: IntArray) -> None:
         """Make each `failed` member a copy of its donor. Every member keeps its id and its rank."""
-        owners, rank = self.layout.owners, self.comm.rank
+        comm = self.layout.comm
+        owners, rank = self.layout.owners, comm.rank
         for member, donor in zip(failed.tolist(), donors.tolist(), strict=True):
             to, source = np.searchsorted(self.ids, [member, donor]).tolist()
             for held in (self.states, self.parameters, *self.carried.values()):
                 if owners[member] == owners[donor] == rank:
                     held[to] = held[source]
                 elif owners[donor] == rank:
-                    self.comm.exchange({int(owners[member]): held[source : source + 1]}, {})
+                    comm.exchange({int(owners[member]): held[source : source + 1]}, {})
                 elif owners[member] == rank:
                     received = np.empty_like(held[:1], order="C")
-                    self.comm.exchange({}, {int(owners[donor]): received})
+                    comm.exchange({}, {int(owners[donor]): received})
                     held[to] = received[0]
         ancestors = np.arange(self.size)
         ancestors[failed] = donors
@@ -198,7 +210,7 @@ class Ensemble:
         mean, variance = self.moments(values, weights)
         unit = np.sqrt(np.where(variance > 0, variance, 1)) / 2**26
         anomalies = whole_anomalies(values, weights[self.ids], mean, unit)
-        return self.comm.sum(anomalies.T @ anomalies) * (unit[:, None] * unit)
+        return self.layout.comm.sum(anomalies.T @ anomalies) * (unit[:, None] * unit)
 
     def fetch(self, values: Array, wanted: IntArray) -> Array:
         """All members of `values`, `(k, m)`, at the columns that this rank asks for."""
@@ -239,7 +251,10 @@ class Ensemble:
 
     def digest(self) -> str:
         """A hash of every particle's bits and weight, in the order of the ids."""
-        hashes = [self.collect(hash_rows(held)) for held in (self.states, self.parameters)]
+        states = hash_rows(self.states, self.team.part.runs if self.team else None)
+        if self.team:
+            self.team.comm.sum(states)
+        hashes = [self.collect(states), self.collect(hash_rows(self.parameters))]
         return digest_of(hashes, self.weights)
 
 

@@ -14,7 +14,8 @@ from hpcda.parallel.peers import Watch, watching
 _GRACE = 3.0  # seconds for the other ranks to fail in the same way
 
 
-def _within(seconds: float, happened: Callable[[], bool]) -> bool:
+def within(seconds: float, happened: Callable[[], bool]) -> bool:
+    """Wait for something for up to so many seconds, and say whether it `happened`."""
     deadline = time.monotonic() + seconds
     while not happened():
         if time.monotonic() > deadline:
@@ -39,10 +40,11 @@ def guard(comm: Communicator) -> Iterator[Watch]:
                 yield watch
                 comm.mpi.Barrier()  # a watcher that stopped early would pass for lost
             except BaseException as error:
-                if not _within(_GRACE, side.Ibarrier().Test):
+                if not within(_GRACE, side.Ibarrier().Test):
                     _abort(comm, side, error)
                 raise
     finally:
+        comm.free_splits()
         side.Free()
         comm.mpi.Free()
         comm.mpi = given
@@ -51,7 +53,7 @@ def guard(comm: Communicator) -> Iterator[Watch]:
 def _abort(comm: Communicator, side: Any, error: BaseException) -> NoReturn:
     # Of several failed ranks the lowest speaks, and its abort ends the rest.
     notes = [side.isend(None, rank) for rank in range(comm.rank + 1, comm.size)]
-    if _within(0.5, side.iprobe):
+    if within(0.5, side.iprobe):
         time.sleep(_GRACE + 2)
     del notes
     print(f"hpcda: rank {comm.rank} failed: {describe(error)}", file=sys.stderr, flush=True)

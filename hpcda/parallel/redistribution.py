@@ -6,6 +6,8 @@ import numpy as np
 
 from hpcda.numerics.jit import kernel
 from hpcda.parallel.layout import Layout
+from hpcda.parallel.regrouping import Parcel, regroup
+from hpcda.parallel.team import Team
 from hpcda.space.tiles import Tiling
 from hpcda.types import Array, IntArray
 
@@ -17,9 +19,16 @@ def to_tile(tiling: Tiling, layout: Layout, members: Array) -> Array:
     """Collective: this rank's members, `(k, cells)` -> all members in its tile, `(N, its cells)`.
 
     The tiling's runs count along the rows of `members`: whole states, or see `Tiling.packed`.
-    On one rank the two are the same, and may share their memory.
+    On one rank the two are the same, and may share their memory. If the layout is of teams, the
+    rows are this rank's parts, and there is a tile for each rank of every team.
     """
     comm, members = layout.comm, np.ascontiguousarray(members)
+    if team := comm.team:
+        with comm.timer("transposes"):
+            tile = np.empty((layout.size, tiling.sizes[team.world.rank]), members.dtype)
+            in_parts, in_tile = _parcels(tiling, layout, team)
+            regroup(team.world, members, in_parts, tile, in_tile)
+        return tile
     comm.note("to_tile", members.nbytes, tiling.space)
     if comm.size == 1:
         return members
@@ -41,6 +50,10 @@ def to_tile(tiling: Tiling, layout: Layout, members: Array) -> Array:
 def from_tile(tiling: Tiling, layout: Layout, tile: Array, members: Array) -> None:
     """Collective: the way back, into this rank's contiguous `members`."""
     comm = layout.comm
+    if team := comm.team:
+        with comm.timer("transposes"):
+            in_parts, in_tile = _parcels(tiling, layout, team)
+            return regroup(team.world, np.ascontiguousarray(tile), in_tile, members, in_parts)
     comm.note("from_tile", members.nbytes, tiling.space)
     if comm.size == 1:
         if not np.may_share_memory(tile, members):
@@ -53,6 +66,23 @@ def from_tile(tiling: Tiling, layout: Layout, tile: Array, members: Array) -> No
             comm.exchange({rank: tile[rows] for rank, rows in holders.items()}, received)
             for rank, buffer in received.items():
                 _copy(members, tiling.runs[rank], buffer, np.arange(len(members)), False)
+
+
+def _parcels(
+    tiling: Tiling, layout: Layout, team: Team
+) -> tuple[dict[int, Parcel], dict[int, Parcel]]:
+    """By rank: what its tile has of this rank's parts, and what its parts have of this tile."""
+    rows, holders = np.arange(len(layout.ids)), layout.others
+    in_parts = {}
+    if len(rows):
+        meeting = team.pieces.meets(team.comm.rank, tiling)
+        in_parts = {rank: Parcel(rows, runs) for rank, runs in meeting.items()}
+        holders = holders | {layout.comm.rank: layout.ids}
+    return in_parts, {
+        number * team.size + piece: Parcel(ids, runs)
+        for piece, runs in tiling.meets(team.world.rank, team.pieces).items()
+        for number, ids in holders.items()
+    }
 
 
 def _rounds(

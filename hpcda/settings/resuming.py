@@ -15,6 +15,7 @@ _FREE = (
     "cycles",
     "checkpoint",
     "ensemble.max_failed",
+    "ensemble.ranks_per_member",
     "observations.file",
     "solver.max_iterations",
     *(f"cycling.{key}" for key in ("leads", "missing", "wait", "keep")),

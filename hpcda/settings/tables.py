@@ -47,6 +47,7 @@ class EnsembleSettings:
     files: Named | None = None
     grid: str | None = None
     max_failed: Fraction = 0.25
+    ranks_per_member: Count = 1
 
     def __post_init__(self) -> None:
         if self.files is not None and self.start is not None:

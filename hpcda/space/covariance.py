@@ -1,5 +1,6 @@
 """Covariances of model noise and of starting perturbations, on any space."""
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -10,11 +11,12 @@ from hpcda.numerics import rows
 from hpcda.numerics.correlation import Correlation
 from hpcda.numerics.covariance import BLOCK, Covariance, checked_variance, precision_of
 from hpcda.numerics.random import Draw
+from hpcda.numerics.slab_covariance import SlabCovariance, divides_in_slabs
 from hpcda.space.lengths import Length, length_of
 from hpcda.space.metric import require_ground
 from hpcda.space.roots import Root, root_for
 from hpcda.space.state import Space
-from hpcda.types import Array
+from hpcda.types import Array, IntArray
 
 
 def covariance_on(
@@ -35,7 +37,8 @@ def covariance_on(
         if step := _even_spacing(space):
             reach = Length(reach.value / step, False)
     if not (space.packed or reach.ground):
-        return Covariance(space, variances, correlation, reach.value)
+        kind = SlabCovariance if correlation != "none" and divides_in_slabs(space) else Covariance
+        return kind(space, variances, correlation, reach.value)
     if variances.size == 1 or variances.shape == (len(space.variables),):
         return SpaceCovariance(space, variances, correlation, reach)
     if space.rectangle:  # it refuses all but one variance for each point of a line
@@ -86,8 +89,12 @@ class SpaceCovariance(Covariance):
         return self.white and bool(np.all(self.variances[analysed] > 0))
 
     @cached_property
-    def spectrum(self) -> None:
-        return None
+    def circulant(self) -> bool:
+        return False
+
+    @property
+    def noisy_runs(self) -> IntArray:
+        return np.array([[cells.start, root.width] for root, _, cells, _ in self._blocks])
 
     @cached_property
     def width(self) -> int:
@@ -126,7 +133,7 @@ class SpaceCovariance(Covariance):
             xi = draw.part(some).normal(self.width)
             if direction is not None:
                 z = self._contracted(direction[some], 1 if through_q else -1)
-                costs[some] = rows.dot(z, z / 2 + xi)
+                costs[some] = self.vectors.dot(z, z / 2 + xi)
                 xi += z
             self._move(work[some], xi)
         if work is not states:
@@ -140,12 +147,12 @@ class SpaceCovariance(Covariance):
             flat[:, cells] += std * root.expand(z[:, numbers])
 
     def _contracted(self, v: Array, power: int) -> Array:
-        """Each variable's Bᵀv, times a `power` of its standard deviation."""
+        """Each variable's Bᵀv, times its standard deviation to the `power` ±1."""
         out = np.empty((len(v), self.width), precision_of(v))
         for some in self._batches(len(v)):
             flat = rows.flatten(v[some])
             for root, std, cells, numbers in self._blocks:
-                out[some, numbers] = std**power * root.contract(flat[:, cells])
+                out[some, numbers] = (std if power > 0 else 1 / std) * root.contract(flat[:, cells])
         return out
 
     def _batches(self, members: int) -> Iterator[slice]:
@@ -160,6 +167,6 @@ class SpaceCovariance(Covariance):
             self.roots, self.variances.tolist(), self.space.parts(), strict=True
         ):
             if variance:
-                blocks.append((root, variance**0.5, cells, slice(first, first + root.width)))
+                blocks.append((root, math.sqrt(variance), cells, slice(first, first + root.width)))
                 first += root.width
         return blocks

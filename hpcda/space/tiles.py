@@ -77,13 +77,40 @@ class Tiling:
         run = np.searchsorted(first, cells, "right") - 1
         return tile[run], position[run] + (cells - first[run])
 
+    def differs_from(self, other: "Tiling") -> bool:
+        """Whether the `other`, of as many tiles, has other runs."""
+        return self.planned(
+            ("differs", other), lambda: not all(map(np.array_equal, self.runs, other.runs))
+        )
+
+    def meets(self, tile: int, other: "Tiling") -> dict[int, IntArray]:
+        """For each of the `other`'s tiles that shares cells with this one, their runs here."""
+        return self.planned(("meets", tile, other), lambda: other._overlaps(self.runs[tile]))
+
+    def _overlaps(self, runs: IntArray) -> dict[int, IntArray]:
+        (first, tile, _), (start, length) = self._index, runs.T
+        end = first + np.concatenate(self.runs)[:, 1][self._order]
+        low, high = np.searchsorted(end, start, "right"), np.searchsorted(first, start + length)
+        mine = np.arange(len(runs)).repeat(high - low)
+        theirs = expand(np.stack([low, high - low], axis=1))
+        begin = np.maximum(start[mine], first[theirs])
+        count = np.minimum((start + length)[mine], end[theirs]) - begin
+        found = np.stack([begin + (np.cumsum(length) - length - start)[mine], count], axis=1)
+        order = np.argsort(tile[theirs], kind="stable")
+        tiles, starts = np.unique(tile[theirs][order], return_index=True)
+        return dict(zip(tiles.tolist(), np.split(found[order], starts[1:]), strict=False))
+
+    @property
+    def _order(self) -> IntArray:
+        return np.argsort(np.concatenate(self.runs)[:, 0])
+
     @cached_property
     def _index(self) -> tuple[IntArray, IntArray, IntArray]:
         """Of all runs, ascending: the first cell, the tile, and that cell's position there."""
         first = np.concatenate([runs[:, 0] for runs in self.runs])
         tile = np.arange(self.count).repeat([len(runs) for runs in self.runs])
         position = np.concatenate([np.cumsum(runs[:, 1]) - runs[:, 1] for runs in self.runs])
-        order = np.argsort(first)
+        order = self._order
         return first[order], tile[order], position[order]
 
 

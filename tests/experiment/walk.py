@@ -24,6 +24,7 @@ from hpcda.space.options import VariableOptions
 ELSEWHERE = {
     "checkpoint.peer_timeout": "on several hosts, by .ci/run",
     "filter.bias": "tests/filters/local/test_hybrid_learning.py",
+    "ensemble.ranks_per_member": "tests/mpi/test_parts.py",
     "model.timeout": "tests/models/test_external.py",
     "model.retries": "tests/models/test_external.py",
     "model.scratch": "tests/models/test_external.py",

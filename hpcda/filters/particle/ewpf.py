@@ -60,16 +60,16 @@ class EWPF(EqualWeights):
             z = z + random_step.reshape(z.shape)
             ensemble.states[part] += noise.root(z)
             likelihood = observations.log_likelihood(ensemble.states[part])
-            cost[part] += rows.dot(z, z) / 2 + log_proposal - likelihood
+            cost[part] += noise.vectors.dot(z, z) / 2 + log_proposal - likelihood
         ensemble.reweight(np.where(kept, -cost, -np.inf))
 
     def _mixture(self, window: Window, ids: IntArray) -> tuple[Array, Array]:
         """(5.58): a step from (1 − γ)U(−a, a) + γN(0, a²), and ln q up to a constant."""
-        size, share = window.noise.width, self.mixture_share
-        units = 2 * window.draw("mixture uniform", ids).uniform(size) - 1
+        vectors, size, share = window.noise.vectors, window.noise.width, self.mixture_share
+        units = 2 * vectors.uniform(window.draw("mixture uniform", ids)) - 1
         tail = window.draw("mixture choice", ids).uniform(1)[:, 0] < share
-        units[tail] = window.draw("mixture tail", ids[tail]).normal(size)
-        flat = np.where(np.abs(units).max(axis=1) <= 1, math.log1p(-share), -np.inf)
-        bell = math.log(share) + size * math.log(2 / math.pi) / 2 - rows.dot(units, units) / 2
+        units[tail] = vectors.normal(window.draw("mixture tail", ids[tail]))
+        flat = np.where(vectors.largest(units) <= 1, math.log1p(-share), -np.inf)
+        bell = math.log(share) + size * math.log(2 / math.pi) / 2 - vectors.dot(units, units) / 2
         units *= self.mixture_width
         return units, np.logaddexp(flat, bell)

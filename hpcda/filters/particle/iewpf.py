@@ -12,6 +12,7 @@ from hpcda.errors import InputError
 from hpcda.filters.particle.relaxation import EqualWeights
 from hpcda.filters.window import Dynamics, Window
 from hpcda.numerics import rows
+from hpcda.numerics.vectors import Vectors
 from hpcda.parallel.ensemble import Ensemble
 from hpcda.types import Array, IntArray, Positive
 
@@ -42,8 +43,8 @@ class IEWPF(EqualWeights):
     def analyse(self, ensemble: Ensemble, window: Window) -> None:
         if not window.steps:  # no step to steer
             return super().analyse(ensemble, window)
-        observations, size, ids = window.observations, _width(window), ensemble.ids
-        two_stages = self.stages == 2
+        observations, vectors, ids = window.observations, _vectors(window), ensemble.ids
+        size, dot, two_stages = vectors.width, vectors.dot, self.stages == 2
         cost = 2 * ensemble.carried.pop("cost")
 
         innovations = observations.innovations(ensemble.states)
@@ -53,10 +54,10 @@ class IEWPF(EqualWeights):
 
         xi = _posterior_draw(window, "first stage", ids)
         precision_xi = _precision(window, xi)
-        gamma, zeta = rows.dot(xi, precision_xi), np.zeros(len(ids))
+        gamma, zeta = dot(xi, precision_xi), np.zeros(len(ids))
         if two_stages:
             beta, nu = self.beta or BETA, _posterior_draw(window, "second stage", ids)
-            zeta, overlap = rows.dot(nu, _precision(window, nu)), rows.dot(nu, precision_xi)
+            zeta, overlap = dot(nu, _precision(window, nu)), dot(nu, precision_xi)
             nu -= (overlap / gamma)[:, None] * xi
             nu *= np.sqrt(beta * zeta / (zeta - overlap**2 / gamma))[:, None]  # as long as it was
             z += nu
@@ -74,7 +75,7 @@ class IEWPF(EqualWeights):
 
         # The weights by their definition, with α^(n/2) for the Jacobian: they come out equal.
         misfit = innovations - observations.network.sample(move)
-        cost += rows.dot(z, z) + rows.dot(misfit, observations.errors.solve(misfit))
+        cost += dot(z, z) + rows.dot(misfit, observations.errors.solve(misfit))
         ensemble.states += move
         ensemble.reweight((gamma + zeta + size * log_alpha - cost) / 2)
 
@@ -95,15 +96,15 @@ def solve_log_alpha(gamma: Array, gap: Array, size: int, upper: Array) -> Array:
     return np.where(upper, np.log(np.where(s < 700, u, far)), u - s) - log_ratio
 
 
-def _width(window: Window) -> int:
-    """The length of z. A single variable gets a partner without noise, to leave room for ν ⟂ ξ."""
-    return max(window.noise.width, 2)
+def _vectors(window: Window) -> Vectors:
+    """Those like z. A single variable gets a partner without noise, to leave room for ν ⟂ ξ."""
+    return window.noise.vectors if window.noise.width > 1 else Vectors(2)
 
 
 def _whitened(window: Window, vectors: Array) -> Array:
     """The z of the move QHᵀv, `(k, n)`."""
     z = rows.flatten(window.noise.root_transpose(window.observations.network.spread(vectors)))
-    return np.pad(z, ((0, 0), (0, _width(window) - z.shape[1])))
+    return np.pad(z, ((0, 0), (0, len(_vectors(window).span) - z.shape[1])))
 
 
 def _move(window: Window, z: Array) -> Array:
@@ -117,7 +118,7 @@ def _observed(window: Window, z: Array) -> Array:
 
 def _posterior_draw(window: Window, purpose: str, ids: IntArray) -> Array:
     """The z of η − K(Hη + ε), which is N(0, P) and so serves for P^½ξ without a root of P."""
-    z = window.draw(purpose, ids).normal(_width(window))
+    z = _vectors(window).normal(window.draw(purpose, ids))
     perturbations = window.observations.errors.sample(window.draw(f"{purpose} errors", ids))
     return z - _whitened(window, window.gain.solve(_observed(window, z) + perturbations))
 

@@ -20,16 +20,18 @@ def resample_with_jitter(
     h = `jitter`·N^(−1/(n+4)), and C is the weighted covariance of the n analysed variables
     and parameters before resampling, divided by 1 − Σw² to remove its bias.
     """
-    size, values = ensemble.size, ensemble.augmented()
-    width = values.shape[1]
+    size, space, team = ensemble.size, ensemble.space, ensemble.team
+    values, width = ensemble.augmented(), space.state_size + ensemble.parameters.shape[1]
     weights, unbias = ensemble.weights.values, 1 - 1 / ensemble.weights.effective_size
     if unbias < 1e-10:  # one particle has all the weight, so the weighted covariance is lost
         weights, unbias = np.full(size, 1 / size), 1.0
-    carried = sum(one.size for one in ensemble.space.variables if not one.analysed)
+    carried = sum(one.size for one in space.variables if not one.analysed)
     bandwidth = jitter * size ** (-1 / (width - carried + 4)) / np.sqrt(unbias)
     duplicated = np.bincount(ancestors)[ancestors] > 1
 
     if width <= min(size, _WIDEST):
+        if team:
+            values = np.hstack([rows.flatten(ensemble.whole_states()), ensemble.parameters])
         root = _coarse_root(bandwidth**2 * ensemble.covariance(values, weights))
         ensemble.resample(ancestors)
         copies = np.flatnonzero(duplicated[ensemble.ids])
@@ -37,9 +39,12 @@ def resample_with_jitter(
         draws += _ROUNDER
         draws -= _ROUNDER
         moves = draws @ root  # exact, so BLAS may add in any order
+        if team:
+            moves = moves[:, np.r_[team.part.cells, space.state_size : width]]
         ensemble.shift(_sparing_carried(moves, ensemble), copies)
     else:  # C is too large to form, but the weighted anomalies are a square root of it
-        block = ensemble.transpose(width).to_block(values)
+        own = values.shape[1]
+        block = ensemble.transpose(own).to_block(values)
         mean = column_moments(block, weights, width)[:, 0]
         anomalies = np.sqrt(weights)[:, None] * (block - mean)
         ensemble.resample(ancestors)
@@ -49,19 +54,20 @@ def resample_with_jitter(
             block[ids] = rows.multiply(
                 bandwidth * window.draw("jitter", ids).normal(size), anomalies
             )
-        noise = np.empty((len(ensemble.ids), width))
-        ensemble.transpose(width).from_block(block, noise)
+        noise = np.empty((len(ensemble.ids), own))
+        ensemble.transpose(own).from_block(block, noise)
         ensemble.shift(_sparing_carried(noise, ensemble))
 
 
 def add_white(ensemble: Ensemble, window: Window, purpose: str, std: float) -> None:
     """Add white noise to every particle's analysed variables."""
-    draws = window.draw(purpose, ensemble.ids).normal(ensemble.grid.state_size)
+    cells = ensemble.team.part.cells if ensemble.team else None
+    draws = window.draw(purpose, ensemble.ids).normal(ensemble.grid.state_size, cells)
     ensemble.states += std * _sparing_carried(draws, ensemble).reshape(ensemble.states.shape)
 
 
 def _sparing_carried(moves: Array, ensemble: Ensemble) -> Array:
-    for variable, part in ensemble.space.parts() if ensemble.space.carries else ():
+    for variable, part in ensemble.own_space.parts() if ensemble.space.carries else ():
         if not variable.analysed:
             moves[:, part] = 0
     return moves

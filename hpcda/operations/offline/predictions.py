@@ -71,12 +71,5 @@ def statistics(
 
 
 def _interpolated(member: Member, network: Network) -> Array:
-    cells, among = network.derived("among its cells", partial(_among_own_cells, network))
+    cells, among = network.derived("among its cells", network.among_its_cells)
     return among.sample(member.read(cells)[None])
-
-
-def _among_own_cells(network: Network) -> tuple[IntArray, Network]:
-    """The cells that a network reads, and the same network for a row of only those."""
-    cells, numbers = np.unique(network.indices, return_inverse=True)
-    stencil = numbers.reshape(network.indices.shape), network.weights
-    return cells, Network(network.grid, network.places, network.field, stencil, network.kind)

@@ -52,8 +52,9 @@ def nonlinearity(origin: Tile, forecast: Tile, window: Window) -> float:
 def _run_mean(origin: Tile, start: Array, count: int, window: Window) -> Array:
     """This tile of the forecast from `start`, with the mean noise of the first `count` members."""
     comm, dynamics = origin.comm, window.dynamics
-    layout = Layout(comm, np.zeros(1, np.int64))  # one member, on the first rank
-    state = np.empty((len(layout.ids), *dynamics.grid.state_shape), origin.values.dtype)
+    holders = dynamics.team.across if dynamics.team else comm
+    layout = Layout(holders, np.zeros(1, np.int64))  # one member, on the first rank or team
+    state = np.empty((len(layout.ids), *dynamics.own_space.state_shape), origin.values.dtype)
     from_tile(origin.tiling, layout, start[None].astype(state.dtype), rows.flatten(state))
     parameters = origin.parameters[:count].mean(axis=0, keepdims=True)
     failure = dynamics.failure
@@ -64,7 +65,7 @@ def _run_mean(origin: Tile, start: Array, count: int, window: Window) -> Array:
             with comm.timer("noise"):
                 state *= count  # each draw adds to the sum of the members
                 for member in range(count):
-                    dynamics.noise.add(state, window.draw("noise", np.array([member]), step))
+                    window.noise.add(state, window.draw("noise", np.array([member]), step))
                 state /= count
     if dynamics.confines:
         dynamics.confine(state)

@@ -1,0 +1,224 @@
+"""A covariance that acts on one rank's part of each member, with the whole one's bits."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hpcda.numerics import rows
+from hpcda.numerics.covariance import Covariance, precision_of, steer_white
+from hpcda.numerics.random import Draw
+from hpcda.numerics.slab_covariance import SlabCovariance
+from hpcda.numerics.vectors import SMALL, Vectors
+from hpcda.parallel.team import Team
+from hpcda.space.tiles import Tiling, expand
+from hpcda.types import Array, IntArray
+
+
+def on_parts(covariance: Covariance, team: Team | None) -> Covariance:
+    """The `covariance` for this rank's states: itself, if they are whole members."""
+    if team is None:
+        return covariance
+    if isinstance(covariance, SlabCovariance):
+        return _InSlabs(covariance, team)
+    if covariance.white and covariance.width > SMALL:
+        return _White(covariance, team)
+    return PartCovariance(covariance, team)
+
+
+class PartCovariance(Covariance):
+    """Its methods take parts of states, and are collective in the team. z is as `vectors` has it.
+
+    This class has every rank work on whole members, one at a time. That serves a small state, and
+    any correlation that its subclasses cannot divide.
+    """
+
+    def __init__(self, whole: Covariance, team: Team) -> None:
+        self.whole, self.team = whole, team
+        self.grid, self.white, self.width = whole.grid, whole.white, whole.width
+        self.circulant = whole.circulant
+
+    @property
+    def variance(self) -> Array:  # type: ignore[override]
+        return self.whole.variance
+
+    @cached_property
+    def spectrum(self) -> Array | None:
+        return self.whole.spectrum
+
+    @cached_property
+    def invertible(self) -> bool:
+        return self.whole.invertible
+
+    def apply(self, x: Array) -> Array:
+        return self._each(x, lambda one: self.team.own(self.whole.apply(self.team.whole(one))))
+
+    def root(self, z: Array) -> Array:
+        return self._each(z, lambda one: self.team.own(self.whole.root(one)))
+
+    def root_transpose(self, v: Array) -> Array:
+        return self._each(v, lambda one: self.whole.root_transpose(self.team.whole(one)))
+
+    def _perturb(
+        self,
+        states: Array,
+        direction: Array | None,
+        draw: Draw,
+        through_q: bool,
+        shaping: Array | None = None,
+    ) -> Array:
+        team, costs = self.team, np.zeros(len(states))
+        for some in self._batches(len(states)):
+            whole, numbers = team.padded(states[some]), draw.part(some)
+            if direction is None:
+                self.whole.add(whole, numbers)
+            else:
+                pull = team.whole(direction[some])
+                costs[some] = self.whole.steer(whole, pull, numbers, through_q, shaping)
+            states[some] = team.own(whole)
+        return costs
+
+    def _batches(self, members: int) -> list[slice]:
+        count = max(SMALL // self.grid.state_size, 1)
+        return [slice(first, first + count) for first in range(0, max(members, 1), count)]
+
+    def _each(self, values: Array, method: Any) -> Array:
+        return np.concatenate([method(values[some]) for some in self._batches(len(values))])
+
+    def _to_part(self, values: Array, source: Tiling) -> Array:
+        moved = self.team.move(values, source, self.team.pieces)
+        return moved.reshape(len(values), *self.team.part.space.state_shape)
+
+
+class _Divided(PartCovariance):
+    """One whose z is divided among the team too. Each of its numbers belongs to one cell."""
+
+    @cached_property
+    def vectors(self) -> Vectors:
+        return Vectors(self.width, self.team.comm.mpi)
+
+    @cached_property
+    def _columns(self) -> Tiling:
+        """The cells of each rank's span of z."""
+        span, noisy = self.vectors.span, self.whole.noisy_runs
+        before = np.cumsum(noisy[:, 1]) - noisy[:, 1]
+        low, high = (np.clip(edge - before, 0, noisy[:, 1]) for edge in (span.start, span.stop))
+        return self._tiling(np.stack([noisy[:, 0] + low, high - low], axis=1))
+
+    def _tiling(self, runs: IntArray) -> Tiling:
+        team = self.team
+        return Tiling(team.pieces.space, team.size, team.comm.gather(runs[runs[:, 1] > 0]))
+
+
+class _White(_Divided):
+    """Each rank draws the numbers of its own cells."""
+
+    def apply(self, x: Array) -> Array:
+        return self.root(self.root_transpose(x))
+
+    def root(self, z: Array) -> Array:
+        return self._to_part(z * self._column_std.astype(precision_of(z)), self._columns)
+
+    def root_transpose(self, v: Array) -> Array:
+        moved = self.team.move(v, self.team.pieces, self._columns)
+        return moved * self._column_std.astype(precision_of(v))
+
+    def _perturb(
+        self,
+        states: Array,
+        direction: Array | None,
+        draw: Draw,
+        through_q: bool,
+        shaping: Array | None = None,
+    ) -> Array:
+        (noisy, at, std), costs = self._own, np.zeros(len(states))
+        for member in range(len(states)):
+            one = slice(member, member + 1)
+            if direction is None:
+                moves = std * draw.part(one).normal(self.width, at)
+            else:
+                pull = self.team.move(direction[one], self.team.pieces, self._columns)
+                moves, costs[one] = steer_white(
+                    self.vectors, self._column_std, pull, draw.part(one), through_q
+                )
+                moves = rows.flatten(self._to_part(moves, self._columns))[:, noisy]
+            flat = rows.flatten(states[one])
+            flat[:, noisy] += moves
+            if not np.may_share_memory(flat, states):
+                states[one] = flat.reshape(states[one].shape)
+        return costs
+
+    @cached_property
+    def _own(self) -> tuple[slice | IntArray, IntArray, Array]:
+        """The part's cells that have a number in z, which one each has, and its deviation."""
+        cells, (first, length) = expand(self.team.part.runs), self.whole.noisy_runs.T
+        run = np.searchsorted(first, cells, "right") - 1
+        inside = (run >= 0) & (cells - first[run] < length[run])
+        noisy = slice(None) if inside.all() else np.flatnonzero(inside)
+        columns = (cells + (np.cumsum(length) - length - first)[run])[noisy]
+        return noisy, columns, self._std(cells[noisy])
+
+    @cached_property
+    def _column_std(self) -> Array:
+        return self._std(self._columns.cells(self.team.comm.rank))
+
+    def _std(self, cells: IntArray) -> Array:
+        variance = self.whole.variance
+        if variance.ndim:
+            variance = np.broadcast_to(variance, self.grid.state_shape).flat[cells]
+        return np.asarray(np.sqrt(variance))
+
+
+class _InSlabs(_Divided):
+    """The parts move to slabs of whole rows, for a distributed FFT, unless they are those."""
+
+    whole: SlabCovariance
+
+    @cached_property
+    def invertible(self) -> bool:
+        return self._shared.invertible
+
+    def apply(self, x: Array) -> Array:
+        return self._to_part(self._shared.apply(self._to_slab(x, self.team.pieces)), self._slabs)
+
+    def root(self, z: Array) -> Array:
+        return self._to_part(self._shared.root(self._to_slab(z, self._columns)), self._slabs)
+
+    def root_transpose(self, v: Array) -> Array:
+        z = self._shared.root_transpose(self._to_slab(v, self.team.pieces))
+        return self.team.move(z, self._slabs, self._columns)
+
+    def _perturb(
+        self,
+        states: Array,
+        direction: Array | None,
+        draw: Draw,
+        through_q: bool,
+        shaping: Array | None = None,
+    ) -> Array:
+        costs, pieces = np.zeros(len(states)), self.team.pieces
+        for member in range(len(states)):
+            one = slice(member, member + 1)
+            slab = self._to_slab(states[one], pieces)
+            if direction is None:
+                self._shared.add(slab, draw.part(one))
+            else:
+                pull = self._to_slab(direction[one], pieces)
+                costs[one] = self._shared.steer(slab, pull, draw.part(one), through_q, shaping)
+            if not np.may_share_memory(slab, states) or self._slabs.differs_from(pieces):
+                states[one] = self._to_part(slab, self._slabs)
+        return costs
+
+    @cached_property
+    def _shared(self) -> SlabCovariance:
+        return self.whole.shared(self.team.comm.mpi)
+
+    @cached_property
+    def _slabs(self) -> Tiling:
+        own, grid = self._shared.rows, self.grid
+        firsts = np.arange(0, grid.state_size, grid.points) + own.start * grid.shape[1]
+        return self._tiling(np.stack(np.broadcast_arrays(firsts, len(own) * grid.shape[1]), axis=1))
+
+    def _to_slab(self, values: Array, source: Tiling) -> Array:
+        moved = self.team.move(values, source, self._slabs)
+        return moved.reshape(len(values), *self._shared.shape)
