@@ -40,16 +40,16 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "hard-10": Case(0.72, (3, 1.1, False)),
+    "hard-10": Case(0.72, (3, None, False)),
     "hard-noise": Case(0.57, (5.5, 1.05, True)),
-    "seldom-10": Case(0.47, (4, 1.2, False)),
-    "wrong-forcing": Case(0.41, (5.5, 1.15, False)),
-    "kuramoto": Case(0.16, (20, 1.05, False)),
-    "sparse-noisy": Case(2.1, (2, 1.05, False)),
+    "seldom-10": Case(0.47, (4, None, True)),
+    "wrong-forcing": Case(0.41, (5.5, 1.15, True)),
+    "kuramoto": Case(0.16, (20, 1.05, True)),
+    "sparse-noisy": Case(2.1, (2, None, False)),
     "sparse": Case(0.55, (7.5, 1.02, False), lag=4),
-    "lorenz63-10": Case(0.33, (10, 1.05, True), lag=2),
+    "lorenz63-10": Case(0.33, (10, 1.01, True), lag=2),
     "smooth-waves": Case(None, (40, 1.15, False)),
-    "vortices": Case(None, (5.5, 1.05, False)),
+    "vortices": Case(None, (5.5, None, False)),
     "tracer": Case(None, (10, 1.15, True)),
 }
 

@@ -126,3 +126,10 @@ def test_a_perfect_model_pays_nothing_for_the_bias():
 def test_too_little_spread_draws_a_warning():
     (warning,) = drifting(0.3, inflation=1).summary["warnings"]
     assert "too little spread" in warning
+
+
+def test_an_ensemble_that_lacks_spread_is_rotated_only_on_request():
+    usual, asked = (drifting(0.3, bias=False, **one).to_xarray() for one in ({}, {"rotate": True}))
+    first = int(np.argmax(usual.steady_inflation.values > 1))
+    same = (usual.analysis_mean == asked.analysis_mean).all("x").values
+    assert first > 0 and same[:first].all() and not same[first + 1 :].any()
