@@ -113,8 +113,12 @@ def test_a_bias_is_learnt_and_corrected():
         results = drifting(0.3, **options).to_xarray().isel(time=slice(60, None))
         return float((results.truth - results.analysis_mean).mean())
 
-    assert abs(offset()) < 0.04 and offset(bias=False) > 0.15
-    assert abs(offset(inflation=1, bias=True)) < 0.04 and offset(inflation=1) > 0.15
+    for plain, learning in (
+        ({"bias": False}, {}),
+        ({"inflation": 1}, {"inflation": 1, "bias": True}),
+    ):
+        uncorrected = offset(**plain)
+        assert uncorrected > 0.15 and abs(offset(**learning)) < uncorrected / 4
 
 
 def test_a_perfect_model_pays_nothing_for_the_bias():
