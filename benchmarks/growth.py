@@ -56,8 +56,28 @@ def ranks() -> None:
     print(f"\nLorenz-96 on 32 ranks has the same bits as on 1: {one == many}")
 
 
+def divided() -> None:
+    size, members = 2048, 4
+    case = {"model.size": size, "ensemble.size": members, "cycles": 2}
+    case |= {"observations.every": 2, "observations.stride": 32}
+    print(f"A member is {8 * size**2 / 1e6:.0f} MB, and there are {members}.\n")
+    print("| Filter | Ranks | To a member | Peak MB of each rank | At 288² | RMSE |")
+    print("|---|---|---|---|---|---|")
+    for preset in ("barotropic-letkf", "barotropic-ewpf"):
+        for count, share in ((1, 1), (4, 1), (4, 4)):
+            settings = case | {"ensemble.ranks_per_member": share}
+            # The small case compiles the kernels, and then shows what the libraries take.
+            for side in (288, 288, size):
+                found = run(preset, settings | {"model.size": side}, count)
+                if side < size:
+                    least = max(found["peak_memory_mb"])
+            peaks = ", ".join(f"{peak:.0f}" for peak in found["peak_memory_mb"])
+            figures = f"{peaks} | {least:.0f} | {found['rmse']:.9f}"
+            print(f"| {preset} | {count} | {share} | {figures} |", flush=True)
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (tenfold, million, ranks)}
+    parts = {part.__name__: part for part in (tenfold, million, ranks, divided)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parts[parser.parse_args().part]()
