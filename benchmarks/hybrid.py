@@ -46,7 +46,7 @@ CASES = {
     "wrong-forcing": Case(0.41, (5.5, 1.15, True)),
     "kuramoto": Case(0.16, (20, 1.05, True)),
     "sparse-noisy": Case(2.1, (2, None, False)),
-    "sparse": Case(0.55, (7.5, 1.02, False), lag=4),
+    "sparse": Case(0.55, (10, None, False), lag=4),
     "lorenz63-10": Case(0.33, (10, 1.01, True), lag=2),
     "smooth-waves": Case(None, (40, 1.15, False)),
     "vortices": Case(None, (5.5, None, False)),

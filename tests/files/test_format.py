@@ -78,10 +78,25 @@ def test_a_local_filter_goes_on_with_what_its_inflation_had_learnt(name, tmp_pat
         np.testing.assert_allclose(resumed[variable], unbroken[variable], rtol=1e-7, atol=1e-9)
 
 
+def test_a_hybrid_goes_on_from_before_it_learnt_its_radius(tmp_path):
+    stored = STORED.with_name("format-1-hybrid.tar.xz")
+    subprocess.run(["tar", "-xf", stored, "-C", tmp_path], check=True)
+    old = xarray.load_dataset(tmp_path / "run" / "results.nc", engine="h5netcdf")
+    experiment, longer = experiment_of("format-1-hybrid"), {"cycles": 12}
+    resumed = science(hpcda.run(experiment, tmp_path / "run", overrides=longer, resume=True))
+    for name in ("analysis_mean", "rmse", "reruns", "particle_share"):
+        np.testing.assert_array_equal(resumed[name][: len(old.time)], old[name])
+    unbroken = science(hpcda.run(experiment, overrides=longer))
+    np.testing.assert_allclose(resumed.truth, unbroken.truth, atol=1e-7)
+    assert resumed.rmse[6:].mean() < 1.5 * unbroken.rmse[6:].mean()
+
+
 def experiment_of(name):
     """The local filters' forecasts are too narrow, which their inflation must learn."""
     if name == "format-1":
         return EXPERIMENT
+    if name == "format-1-hybrid":
+        return ring("hybrid")
     if name == "format-1-local":
         more = {"truth": {"forcing": 30.0}, "ensemble": {"size": 7, "start": "climatology"}}
         return ring("letkf", radius=2) | more

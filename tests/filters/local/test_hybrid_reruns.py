@@ -59,6 +59,34 @@ def test_a_lag_keeps_each_windows_noise():
     np.testing.assert_allclose(lagged.ensemble, free.ensemble, atol=1e-6)
 
 
+def test_a_lag_rotates_only_on_request():
+    lagged = {"name": "hybrid", "lag": 2}
+    usual, never, asked = (
+        stirred(lagged | more).ensemble for more in ({}, {"rotate": False}, {"rotate": True})
+    )
+    assert usual.equals(never) and not usual.equals(asked)
+
+
+@pytest.mark.parametrize("reruns", [1, 3])
+def test_a_lag_inflates_the_past_up_to_the_forecasts_spread(reruns):
+    class Doubling(hpcda.Model):
+        shape, dt = (1,), 1.0
+
+        def __init__(self, push: float = 0.0):
+            self.push = push
+
+        def step(self, states, time):
+            states[...] = 2 * states + self.push
+
+    def run(filter_):
+        more = {"model": {"name": Doubling}, "truth.push": 1e5, "observations.error_std": 100}
+        return stirred(filter_, 1, **more).analysis_spread.item()
+
+    # The miss is huge, so the start is widened as far as it may be, and is then doubled.
+    missed = run({"name": "hybrid", "radius": 1, "lag": 2, "reruns": reruns})
+    assert missed == pytest.approx(2 * run({"name": "none"}), rel=0.01)
+
+
 @pytest.mark.parametrize("curve, noise", [(0, None), (0, {"variance": 0.3}), (0.3, None)])
 def test_nonlinearity_is_the_gap_between_the_mean_of_runs_and_the_run_of_the_mean(
     curve, noise, monkeypatch

@@ -116,8 +116,8 @@ class Hybrid(LocalFilter):
 
     def _stages(self, window: Window) -> Stages:
         steady, rotate = self._steady(window), self.rotates(window.dynamics)
-        if steady > 1 and self.rotate is None:
-            rotate = False  # an ensemble that keeps missing needs its outlying members
+        if (steady > 1 or self.lag > 1) and self.rotate is None:
+            rotate = False  # an ensemble that is apt to miss needs its outlying members
         return Stages(window, self._reach(window), self.inflation, steady, self.tolerance, rotate)
 
     def _steady(self, window: Window) -> float:

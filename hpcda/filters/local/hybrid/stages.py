@@ -49,9 +49,7 @@ class Stages:
         fresh = self._scales is None and self.factor is None
         if fresh:
             self._scales = np.ones((self.reach.corners, observed.values.shape[1]))
-            equal, width = np.full(observed.size, 1 / observed.size), observed.space.state_size
-            variances = column_moments(observed.values, equal, width)[:, 1]
-            self._limits = np.sqrt(observed.size * variances)
+            self._limits = _spreads(observed)
         reach = self.reach._replace(sparing=True)
         with localised(tiles[0], self.window, reach, observed, tiles[1:]) as region:
             gaussians = moment_matched(region.observations, region.sampled)
@@ -69,6 +67,8 @@ class Stages:
         """Collective: the same with the last power, by weights too; then inflate and rotate."""
         window, size = self.window, observed.size
         rotation = inflation.rotation(window, size) if self.rotate else None
+        if self._limits is None and tiles[0] is not observed:
+            self._limits = _spreads(observed)
         with localised(tiles[0], window, self.reach, observed, tiles[1:]) as region:
             gaussians = moment_matched(region.observations, region.sampled)
             shares = exact.empty(1)
@@ -80,7 +80,7 @@ class Stages:
                     inflation.inflate(states, self.factor)
                 else:
                     scale = self._scale(region, patch, gaussians, self._scales is None)
-                    limit = self._limit(states, patch, gaussians, tiles[0] is observed)
+                    limit = self._limit(states, patch, gaussians)
                     signal = transform(states, patch, gaussians, split, scale)
                     factors = patch.at_sites(scale) * _sampling(signal, size)
                     inflation.inflate_within(states, factors, limit)
@@ -91,10 +91,10 @@ class Stages:
             total = exact.value(observed.comm.sum(shares)[0])
             window.notes["particle_share"] = power * total / region.editor.count_sites()
 
-    def _limit(self, states: Array, patch: Patch, gaussians: Gaussians, present: bool) -> Array:
+    def _limit(self, states: Array, patch: Patch, gaussians: Gaussians) -> Array:
         """The most spread that each cell may get: the forecast's, before any rerun narrowed it."""
         limit = inflation.spreads(states)
-        if self._limits is not None and present:
+        if self._limits is not None:
             own = limit[:, : patch.cells.shape[1]]
             np.maximum(own, self._limits[patch.cells], out=own)
         if self.steady > 1:
@@ -114,6 +114,12 @@ class Stages:
         if self._scales is not None:
             patch.remember(self._scales, scale)
         return scale
+
+
+def _spreads(tile: Tile) -> Array:
+    """`inflation.spreads` of each of a tile's cells."""
+    equal = np.full(tile.size, 1 / tile.size)
+    return np.sqrt(tile.size * column_moments(tile.values, equal, tile.space.state_size)[:, 1])
 
 
 def _sampling(signal: Array, size: int) -> Array:
