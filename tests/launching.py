@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -80,6 +81,14 @@ def steered(folder, cycles=60, more=""):
     (folder / "steered.py").write_text(MODEL)
     (folder / "twin.toml").write_text(EXPERIMENT.format(cycles=cycles) + more)
     return folder / "twin.toml"
+
+
+def documented_ring(folder):
+    """The experiment of docs/decomposed.md, whose model divides its domain."""
+    page = (Path(__file__).parents[1] / "docs/decomposed.md").read_text()
+    for name, text in re.findall(r"```\w+\n# (ring\.\w+)\n(.*?)```", page, re.DOTALL):
+        (folder / name).write_text(text)
+    return folder / "ring.toml"
 
 
 def stepping(folder):

@@ -33,7 +33,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_experiment(parser)
     add = parser.add_argument
     add("--ranks", type=_counts, required=True, metavar="A,B,C", help="the rank counts to measure")
-    add("--weak", action="store_true", help="give each rank ensemble.size particles")
+    add("--weak", action="store_true", help="give each rank or team ensemble.size members")
     add(
         "--out",
         metavar="DIR",
@@ -72,14 +72,18 @@ def execute(arguments: argparse.Namespace) -> int:
         forgo_mpi()
     from hpcda.experiment.assembly import assemble
     from hpcda.experiment.driver import prepare
-    from hpcda.settings.loading import load
+    from hpcda.parallel.team import require_whole_teams
+    from hpcda.settings.loading import blaming, load
     from hpcda.studies.scaling.study import Study
 
     experiment = load(arguments.experiment, options.overrides(arguments))
     out = arguments.out or options.fresh_folder(arguments, "scale")
     study = Study(experiment, arguments.ranks, arguments.weak, out)
+    with blaming(experiment.name):
+        for ranks in study.ranks:
+            require_whole_teams(ranks, study.team_size)
     if not arguments.gather:
-        prepare(assemble(experiment), 1 if study.weak else study.ranks[0], 1)
+        prepare(assemble(experiment), study.team_size if study.weak else study.ranks[0], 1)
         _run_points(study, arguments)
     elif arguments.dry_run:
         print(f"Would tabulate the points in {out}.", file=sys.stderr)
@@ -150,7 +154,9 @@ def _gather(study: "Study", arguments: argparse.Namespace) -> None:
         print("All points gave the same bits.\n")
 
     network, projected = Network(arguments.latency * 1e-6, arguments.bandwidth * 1e9), []
-    if not arguments.no_projection:
+    if study.team_size > 1 and not arguments.no_projection:
+        print("There is no projection: a trace on one rank cannot see a divided model's messages.")
+    elif not arguments.no_projection:
         projected = study.projected(network)
         timed = {row["ranks"]: row for row in measured if not row["oversubscribed"]}
         print(f"A projection, not a measurement, on a network of {network}:\n")

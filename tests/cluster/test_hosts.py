@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from tests.launching import await_, digest, steered, summary
+from tests.launching import await_, digest, documented_ring, steered, summary
 
 pytestmark = pytest.mark.hosts
 
@@ -70,3 +70,13 @@ def test_a_slow_rank_is_not_lost(hosts, tmp_path):
     assert "peer" not in log.read_text() and "UDP" not in log.read_text()
     (tmp_path / "stall").unlink()
     assert summary(out)["ensemble_digest"] == digest(experiment)
+
+
+@pytest.mark.parametrize(("name", "ranks", "shares"), [("sir", 3, 3), ("hybrid", 4, 2)])
+def test_a_member_may_span_hosts(name, ranks, shares, hosts, tmp_path):
+    ring, out, log = documented_ring(tmp_path), tmp_path / "out", tmp_path / "log"
+    words = [f"--set=filter.name={name}", f"--set=ensemble.ranks_per_member={shares}"]
+    job = hosts.start(ranks, "run", ring, "--out", out, *words, log=log)
+    assert job.wait(300) == 0, log.read_text()
+    alone = {"filter.name": name, "ensemble.ranks_per_member": 1}
+    assert summary(out)["ensemble_digest"] == digest(ring, **alone)

@@ -18,15 +18,21 @@ Row = dict[str, Any]
 
 @dataclass(frozen=True)
 class Study:
-    """In a weak study, the experiment's ensemble is that of each rank."""
+    """In a weak study, the experiment's ensemble is that of each rank, or of each team."""
 
     experiment: Experiment
     ranks: list[int]
     weak: bool
     folder: Path
 
+    @property
+    def team_size(self) -> int:
+        """The ranks that share each member, at every point."""
+        return self.experiment.settings.ensemble.ranks_per_member
+
     def members(self, ranks: int) -> int:
-        return self.experiment.settings.ensemble.size * (ranks if self.weak else 1)
+        teams = ranks // self.team_size
+        return self.experiment.settings.ensemble.size * (teams if self.weak else 1)
 
     def point(self, ranks: int) -> Path:
         return self.folder / f"ranks-{ranks}"
