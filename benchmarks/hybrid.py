@@ -21,7 +21,7 @@ from hpcda.studies.sweep import quiet
 from hpcda.studies.tables import as_text, with_error
 from hpcda.studies.tasks import spread
 
-TUNING_SEEDS, FINAL_SEEDS = (101, 102), (1, 2, 3, 4, 5)
+TUNING_SEEDS = (101, 102)
 #: The LETKF's radii, inflations (None adapts) and rotations among which `tune` searches.
 CHOICES = (
     (1.5, 2, 3, 4, 5.5, 7.5, 10, 14, 20, 28, 40, 56, 80),
@@ -94,11 +94,11 @@ def tune(name: str) -> tuple[Any, ...]:
             return values(best)
 
 
-def compare(name: str, tuned: tuple[Any, ...]) -> dict[str, Any]:
+def compare(name: str, tuned: tuple[Any, ...], seeds: tuple[int, ...]) -> dict[str, Any]:
     """One row of the table."""
     target, _, lag = CASES[name]
-    theirs = scores(name, letkf(tuned), FINAL_SEEDS)
-    ours = scores(name, {"filter.lag": lag} if lag > 1 else {}, FINAL_SEEDS)
+    theirs = scores(name, letkf(tuned), seeds)
+    ours = scores(name, {"filter.lag": lag} if lag > 1 else {}, seeds)
 
     def rmse(rows: np.ndarray) -> str:
         return with_error(rows[:, 0].mean(), rows[:, 0].std(ddof=1) / math.sqrt(len(rows)))
@@ -123,11 +123,15 @@ def main() -> int:
     )
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of {', '.join(CASES)}")
     parser.add_argument("--tune", action="store_true", help="search for the LETKF's settings")
+    parser.add_argument("--seeds", type=int, default=5, help="how many, from 1 up (default: 5)")
     arguments = parser.parse_args()
+    seeds = tuple(range(1, arguments.seeds + 1))
+    if not 2 <= len(seeds) < min(TUNING_SEEDS):
+        parser.error(f"--seeds must be from 2 to {min(TUNING_SEEDS) - 1}")
     if not set(arguments.cases) <= set(CASES):
         parser.error(f"the cases are {', '.join(CASES)}")
     rows = [
-        compare(name, tune(name) if arguments.tune else CASES[name].tuned)
+        compare(name, tune(name) if arguments.tune else CASES[name].tuned, seeds)
         for name in arguments.cases or CASES
     ]
     if connect().is_root:
