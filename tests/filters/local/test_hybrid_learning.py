@@ -59,14 +59,14 @@ def test_the_learnt_radius_is_nearly_as_good_as_the_best(length, members):
     assert error() < 1.05 * min(errors) and max(errors) > 1.2 * min(errors)
 
 
-def steered(true_variance, cycles):
-    """λ after each cycle, for 10 members of variance 1, and 40 observations with errors of 1."""
+def steered(true_variance, cycles, count=40):
+    """λ after each cycle, for 10 members of variance 1, and observations with errors of 1."""
     rng, memory, factors = np.random.default_rng(0), {}, []
-    for _ in range(cycles):
-        values = rng.normal(0, np.sqrt(1 + true_variance * 1.1 - 0.1), 40)
-        own = observed(POINT, np.zeros(40), values, 1)
+    for variance in np.broadcast_to(true_variance, cycles):
+        values = rng.normal(0, np.sqrt(1 + variance * 1.1 - 0.1), count)
+        own = observed(POINT, np.zeros(count), values, 1)
         SteadyInflation(memory).learn(
-            Innovations(connect().alone(), own, rng.normal(size=(40, 10)))
+            Innovations(connect().alone(), own, rng.normal(size=(count, 10)))
         )
         factors.append(SteadyInflation(memory).factor)
     return np.array(factors)
@@ -75,6 +75,11 @@ def steered(true_variance, cycles):
 def test_the_steady_inflation_finds_a_lack_of_spread_and_invents_none():
     assert steered(1.6, 600)[200:].mean() == pytest.approx(1.6, rel=0.06)
     assert steered(1, 600).mean() < 1.01
+
+
+def test_the_excess_of_a_poor_start_is_not_taken_for_a_steady_one():
+    dying = 1 + 4 * np.exp(-np.arange(100) / 10)
+    assert steered(dying, 100, count=2000).max() < 1.1
 
 
 def test_a_mean_counts_only_as_far_as_it_is_significant():
@@ -94,11 +99,11 @@ class Drifting(hpcda.Model):
         states[...] = 0.8 * states + self.drift
 
 
-def drifting(drift, **options):
+def drifting(drift, model=Drifting, **options):
     experiment = {
         "cycles": 120,
         "burn_in": 60,
-        "model": {"name": Drifting},
+        "model": {"name": model},
         "truth": {"drift": drift},
         "noise": {"variance": 0.1},
         "ensemble": {"size": 20, "start": 0},
@@ -125,6 +130,19 @@ def test_a_perfect_model_pays_nothing_for_the_bias():
     learning, plain = drifting(0), drifting(0, bias=False)
     assert learning.summary["rmse"] == pytest.approx(plain.summary["rmse"], rel=0.002)
     assert not learning.summary["warnings"]
+
+
+class Settling(Drifting):
+    def step(self, states, time):
+        states[...] = 0.8 * states + self.drift * np.exp(-time / 30)
+
+
+def test_corrections_that_die_away_leave_no_bias_behind():
+    def late(bias):
+        results = drifting(1.5, Settling, inflation=1, bias=bias).to_xarray()
+        return float(results.rmse[-30:].mean())
+
+    assert late(True) < 1.03 * late(False)
 
 
 def test_too_little_spread_draws_a_warning():

@@ -21,6 +21,8 @@ FEWEST = 8
 STEERING, MEMORY = 30, 200
 #: The largest steady factor on the forecast's variance.
 WIDEST = 2.0
+#: The share of their remembered mean square below which the corrections are not steady.
+SHRUNK = 0.5
 #: An innovation counts as at most this many of its standard deviations.
 FURTHEST = 4.0
 
@@ -51,6 +53,8 @@ class SteadyInflation:
     def __init__(self, memory: dict[str, Array]) -> None:
         # The excess's mean and mean square, their count, and ln λ.
         self._kept = memory.setdefault("steady_inflation", np.zeros(4))
+        # Of late: its mean departure from its mean, the mean square of that, its mean, the count.
+        self._recent = memory.setdefault("recent_excess", np.zeros(4))
 
     @property
     def factor(self) -> float:
@@ -67,14 +71,27 @@ class SteadyInflation:
         found, usual = innovations.total(ratios, by_chance)
         if not (usual and math.isfinite(excess := found / usual - 1)):
             return
+        trend, falling = self._trend(excess)
         kept[2] = min(kept[2] + 1, MEMORY)
         remember(kept, excess, kept[2])
         if kept[3] > 0:
-            kept[3] = min(kept[3] + excess / STEERING, math.log(WIDEST))
+            kept[3] = min(kept[3] + (excess + falling * trend) / STEERING, math.log(WIDEST))
             if kept[3] <= 0:
                 kept[:] = 0
         elif significant_part(kept[0], kept[1], kept[2], SIGNIFICANT) > 0:
-            kept[3] = min(kept[0], math.log(WIDEST)) / 2
+            kept[3] = max(min(kept[0], excess + trend, math.log(WIDEST)), 0) / 2
+
+    def _trend(self, excess: float) -> tuple[float, bool]:
+        """The change to expect in the `excess` while λ acts, and whether it has been falling.
+
+        That of a poor start dies away unaided, and inflation would long outlast it.
+        """
+        recent = self._recent
+        recent[3] = count = min(recent[3] + 1, STEERING)
+        recent[2] += (excess - recent[2]) / count
+        remember(recent, excess - recent[2], count)
+        falling = significant_part(recent[0], recent[1], count, SIGNIFICANT) < 0
+        return (excess - recent[2]) * STEERING / count, bool(falling)
 
 
 @dataclass
@@ -97,6 +114,7 @@ class Bias:
         variables = len(self.tile.space.variables)
         self._common = self.window.memory.setdefault("bias_common", np.zeros((2, variables)))
         self._count = self.window.memory.setdefault("bias_cycles", np.zeros(1))
+        self._recent = self.window.memory.setdefault("bias_recent", np.ones(1))
         self._before = self._mean()
 
     def correction(self) -> Array:
@@ -114,11 +132,23 @@ class Bias:
         self._count[0] = count = min(self._count[0] + 1, MEMORY)
         remember(self._cells, moved, count)
         scaled = np.divide(moved, np.sqrt(square), out=np.zeros_like(moved), where=square > 0)
-        sums = exact.empty(len(tile.space.variables), 2)
+        sums = exact.empty(len(tile.space.variables), 3)
         for total, (_, part) in zip(sums, tile.space.parts(tile.offsets), strict=True):
-            exact.add_columns(total, np.column_stack([scaled[part], moved[part] != 0]))
-        totals, cells = exact.values(tile.comm.sum(sums)).T
+            columns = [scaled[part], scaled[part] ** 2, moved[part] != 0]
+            exact.add_columns(total, np.column_stack(columns))
+        totals, squares, cells = exact.values(tile.comm.sum(sums)).T
         remember(self._common, totals / np.maximum(cells, 1), count)
+        if cells.sum():
+            self._forget_if_shrunk(squares.sum() / cells.sum())
+
+    def _forget_if_shrunk(self, size: float) -> None:
+        """Start again if `size`, the corrections' mean square over its usual value, stays small.
+
+        Those that mend a poor start have a mean too, but they die away and a bias does not.
+        """
+        self._recent += (size - self._recent) / FEWEST
+        if self._recent[0] < SHRUNK:
+            self._count[0], self._recent[0] = 0, 1
 
     def _mean(self) -> Array:
         equal = np.full(self.tile.size, 1 / self.tile.size)
