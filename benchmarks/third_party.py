@@ -31,7 +31,10 @@ TUNING_SEED = 101
 MARGIN = 1.05
 #: An RMSE below this, in the variable's unit, is rounding.
 ROUNDING = 1e-9
-INFLATIONS = (1.0, 1.02, 1.05, 1.1, 1.2, 1.3)
+#: Not analysed, and at first the same in truth and members: a short run cannot judge them.
+UNSETTLED = ("psi", "eke")
+#: None is the adaptive inflation.
+INFLATIONS = (None, 1.02, 1.05, 1.1, 1.2, 1.3)
 
 #: By variable, its "rmse" and its "spread".
 Scores = dict[str, dict[str, float]]
@@ -42,7 +45,7 @@ class Case:
     variable: str
     target: float  # that variable's RMSE over a free run's
     radii: tuple[str, ...]  # for the LETKF to try
-    tuned: tuple[str, float]  # the best radius and inflation
+    tuned: tuple[str, float | None]  # the best radius and inflation
     quick: dict[str, Any]  # the settings of a short run
     quick_target: float
 
@@ -52,7 +55,7 @@ CASES = {
         "temp",
         0.35,
         ("550 km", "800 km", "1200 km", "1800 km", "2700 km"),
-        ("1200 km", 1.05),
+        ("1200 km", None),
         {"cycles": 4, "burn_in": 2},
         0.35,
     ),
@@ -60,7 +63,7 @@ CASES = {
         "wind",
         0.35,
         ("700 km", "1000 km", "1500 km", "2200 km", "3300 km"),
-        ("2200 km", 1.05),
+        ("2200 km", None),
         {"cycles": 10, "burn_in": 8, "model.days": 40},
         0.5,
     ),
@@ -68,7 +71,7 @@ CASES = {
         "stage",
         0.6,
         ("150 m", "300 m", "600 m", "1200 m", "2400 m"),
-        ("1200 m", 1.02),
+        ("1200 m", None),
         {"cycles": 12, "burn_in": 4},
         0.6,
     ),
@@ -112,11 +115,12 @@ def measure(model: str, settings: dict[str, Any], keep: Path | None) -> Scores:
     return scores
 
 
-def letkf(radius: str, inflation: float) -> dict[str, Any]:
-    return {"filter.name": "letkf", "filter.radius": radius, "filter.inflation": inflation}
+def letkf(radius: str, inflation: float | None) -> dict[str, Any]:
+    fixed = {} if inflation is None else {"filter.inflation": inflation}
+    return {"filter.name": "letkf", "filter.radius": radius} | fixed
 
 
-def tune(model: str, common: dict[str, Any], keep: Path | None) -> tuple[str, float]:
+def tune(model: str, common: dict[str, Any], keep: Path | None) -> tuple[str, float | None]:
     """Move to a better radius or inflation until no neighbouring value of either is better."""
     case, tried = CASES[model], {}
 
@@ -130,7 +134,7 @@ def tune(model: str, common: dict[str, Any], keep: Path | None) -> tuple[str, fl
 
     i, j = case.radii.index(case.tuned[0]), INFLATIONS.index(case.tuned[1])
     while True:
-        around = [(i + 1, j), (i - 1, j), (i, j - 1), (i, j + 1)]
+        around = [(i + 1, j), (i - 1, j), (i, j - 1), (i, j + 1), (i, 0)]
         around = [
             (a, b) for a, b in around if 0 <= a < len(case.radii) and 0 <= b < len(INFLATIONS)
         ]
@@ -161,7 +165,7 @@ def compare(model: str, options: argparse.Namespace) -> tuple[list[dict], list[s
         if all(values.max() < ROUNDING for values in rmse.values()):
             continue
         most = target if variable == case.variable else 1
-        if options.quick and variable == "psi":  # the free run starts with no error in it
+        if options.quick and variable in UNSETTLED:
             most = np.inf
         for name in options.filters:
             ratios = rmse[name] / rmse["none"]
