@@ -5,7 +5,7 @@ from numpy.typing import DTypeLike
 
 from hpcda.models.bicubic import LANES, interpolate_run
 from hpcda.numerics.fft import buffer
-from hpcda.numerics.jit import kernel
+from hpcda.numerics.jit import bare_kernel, kernel
 from hpcda.types import Array
 
 HALO = 2
@@ -25,6 +25,8 @@ class Advection:
         self._walls = walls
         padded = (rows + 2 * HALO, LEFT + columns + RIGHT)
         self.padded_tracer, self.padded_stream = buffer(padded, dtype), buffer(padded, dtype)
+        # Aligned, with room for a last run.
+        self._work = buffer((3, (columns // 16 + 2) * 16), dtype)
         self.tracer = self.padded_tracer[INSIDE]
         self.stream = self.padded_stream[INSIDE]
 
@@ -32,10 +34,10 @@ class Advection:
         """Write the tracer's values at the departure points to `out`, which is contiguous."""
         _fill_halo(self.padded_tracer, self._walls)
         _fill_halo(self.padded_stream, self._walls)
-        _carry(out, self.padded_tracer, self.padded_stream, self._walls)
+        _carry(out, self.padded_tracer, self.padded_stream, self._walls, self._work)
 
 
-@kernel()
+@bare_kernel()
 def _fill_halo(field: Array, walls: bool) -> None:
     first, last = HALO, len(field) - HALO - 1
     right = field.shape[1] - RIGHT
@@ -54,7 +56,7 @@ def _fill_halo(field: Array, walls: bool) -> None:
                 field[last + n, x] = field[first - 1 + n, x]
 
 
-@kernel(fastmath={"contract"})
+@bare_kernel(fastmath={"contract"})
 def _departures(stream: Array, y: int, back_x: Array, back_y: Array) -> None:
     """The step back from each point of row `y`: −u + ½(u·∇)u, right to second order in time.
 
@@ -63,15 +65,17 @@ def _departures(stream: Array, y: int, back_x: Array, back_y: Array) -> None:
     real = stream.dtype.type
     near, far, half, quarter = real(2 / 3), real(1 / 12), real(1 / 2), real(1 / 4)
 
-    def psi(x: int, up: int, right: int) -> float:
-        return stream[np.uint64(y + HALO + up), x + LEFT + right]
-
+    # Each row begins two columns early, so x + 2 is the point's own, and no index is negative.
+    rows, first = y + HALO, LEFT - 2
+    lowest, below, here = stream[rows - 2, first:], stream[rows - 1, first:], stream[rows, first:]
+    above, highest = stream[rows + 1, first:], stream[rows + 2, first:]
     for x in range(stream.shape[1] - LEFT - RIGHT):
-        north, south, east, west = psi(x, 1, 0), psi(x, -1, 0), psi(x, 0, 1), psi(x, 0, -1)
-        u = far * (psi(x, 2, 0) - psi(x, -2, 0)) - near * (north - south)
-        v = near * (east - west) - far * (psi(x, 0, 2) - psi(x, 0, -2))
-        xx, yy = east + west - real(2) * psi(x, 0, 0), north + south - real(2) * psi(x, 0, 0)
-        xy = quarter * ((psi(x, 1, 1) - psi(x, 1, -1)) - (psi(x, -1, 1) - psi(x, -1, -1)))
+        left, own, right = x + 1, x + 2, x + 3
+        north, south, east, west = above[own], below[own], here[right], here[left]
+        u = far * (highest[own] - lowest[own]) - near * (north - south)
+        v = near * (east - west) - far * (here[x + 4] - here[x])
+        xx, yy = east + west - real(2) * here[own], north + south - real(2) * here[own]
+        xy = quarter * ((above[right] - above[left]) - (below[right] - below[left]))
         back_x[x] = -u - half * (u * xy + v * yy)
         back_y[x] = half * (u * xx + v * xy) - v
 
@@ -83,28 +87,29 @@ def _wrap(start: int, cells: float, count: int) -> int:
     return place if 0 <= place < count else place % count
 
 
-@kernel()
-def _carry(out: Array, tracer: Array, stream: Array, walls: bool) -> None:
+@bare_kernel()
+def _carry(out: Array, tracer: Array, stream: Array, walls: bool, work: Array) -> None:
     rows, columns = out.shape
     stride = tracer.shape[1]
-    work = np.zeros((3, columns + LANES), out.dtype)
     values, back_x, back_y = lines = work[0], work[1], work[2]
     for y in range(rows):
         _departures(stream, y, back_x, back_y)
         if walls:
             for x in range(columns):
-                back_y[x] = min(max(back_y[x], -y), rows - 1 - y)
+                back, low, high = back_y[x], -y, rows - 1 - y
+                back_y[x] = low if back < low else high if back > high else back
         x = 0
         while x < columns:
             across, up = np.floor(back_x[np.uint64(x)]), np.floor(back_y[np.uint64(x)])
             row, column = _wrap(y, up, rows), _wrap(x, across, columns)
             offset = (row + HALO - 1) * stride + column + LEFT - 1 - x
-            end = min(columns, x + columns - column)  # where we, or the departures, leave the row
+            # Where we, or the departures, leave the row.
+            end = columns if x >= column else x + columns - column
             least = x + 1  # even a NaN, which is in no cell, must move us on
             while x < end:
                 done = interpolate_run(lines, x, (across, up), tracer, x + offset, stride)
                 if done < LANES:
-                    x = max(x + done, least)
+                    x = x + done if x + done > least else least
                     break
                 x += LANES  # a branch, not `+= done`, lets the processor start the next run early
         for n in range(columns):

@@ -12,7 +12,7 @@ Together they never raise a variable's spread above what it was before the analy
 import numpy as np
 
 from hpcda.filters.window import Window
-from hpcda.numerics.jit import kernel
+from hpcda.numerics.jit import bare_kernel
 from hpcda.numerics.rotation import Rotation
 from hpcda.numerics.tridiagonal import FAST
 from hpcda.parallel.tile import Tile
@@ -31,17 +31,13 @@ SURPRISE = np.array([0, 7.0, 8.0, 11.0, 14.0, 17.0])
 WATCHED, CARRIED = 2, 5.0
 
 
-@kernel()
 def gaussian_evidence(variance: Array, squared_innovation: Array) -> Array:
     """ln p(y | scale) − ln p(y | 1), `(m, scales)`, from a forecast in units of the error."""
-    evidence = np.zeros((len(variance), len(SCALES)))
-    for j in range(len(variance)):
-        for s in range(1, len(SCALES)):
-            plain, wide = 1 + variance[j], 1 + variance[j] * SCALES[s] ** 2
-            evidence[j, s] = (
-                squared_innovation[j] * (1 / plain - 1 / wide) - np.log(wide / plain)
-            ) / 2
-    return evidence
+    with np.errstate(all="ignore"):  # a forecast that is not finite is reported elsewhere
+        wide = 1 + SCALES[:, None] ** 2 * variance
+        inverse = 1 / wide
+        evidence = squared_innovation * (inverse[0] - inverse) - np.log(wide / wide[0])
+    return np.multiply(evidence.T, 0.5, order="C")
 
 
 def global_alarm(window: Window) -> Array:
@@ -98,28 +94,38 @@ def noisy_factor(
     return bounded(sampling_factor(fitted, size, NOISY_SAMPLING), np.sqrt(before), np.sqrt(after))
 
 
-@kernel(fastmath=FAST)
 def spreads(states: Array) -> Array:
     """The root of Σ(x − x̄)² over the members: `(points, fields, N)` -> `(points, fields)`."""
     out = np.empty(states.shape[:2])
-    for point in range(len(states)):
-        for field in range(states.shape[1]):
-            values = states[point, field]
-            mean, total = values.sum() / len(values), 0.0
-            for member in range(len(values)):
-                total += (values[member] - mean) ** 2
-            out[point, field] = np.sqrt(total)
+    _spreads(states, out)
     return out
 
 
-@kernel(fastmath=FAST)
+@bare_kernel(fastmath=FAST)
+def _spreads(states: Array, out: Array) -> None:
+    points, fields, size = states.shape
+    for point in range(points):
+        for field in range(fields):
+            values, mean, total = states[point, field], 0.0, 0.0
+            for member in range(size):
+                mean += values[member]
+            mean /= size
+            for member in range(size):
+                total += (values[member] - mean) * (values[member] - mean)
+            out[point, field] = np.sqrt(total)
+
+
+@bare_kernel(fastmath=FAST)
 def _stretch(states: Array, factors: Array) -> None:
-    for point in range(len(states)):
-        for field in range(states.shape[1]):
-            values = states[point, field]
-            mean = values.sum() / len(values)
-            for member in range(len(values)):
-                values[member] += (factors[point, field] - 1) * (values[member] - mean)
+    points, fields, size = states.shape
+    for point in range(points):
+        for field in range(fields):
+            values, mean, gain = states[point, field], 0.0, factors[point, field] - 1
+            for member in range(size):
+                mean += values[member]
+            mean /= size
+            for member in range(size):
+                values[member] += gain * (values[member] - mean)
 
 
 def inflate(states: Array, factor: float) -> None:

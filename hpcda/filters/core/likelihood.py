@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcda.filters.core import quadrature
 from hpcda.filters.core.inflation import gaussian_evidence
-from hpcda.numerics.jit import kernel
+from hpcda.numerics.jit import bare_kernel
 from hpcda.numerics.tridiagonal import FAST
 from hpcda.observations.observations import Observations
 from hpcda.types import Array
@@ -66,15 +66,22 @@ def moment_matched(observations: Observations, sampled: Array) -> Gaussians:
     return Gaussians(anomalies, precisions, innovations, evidence, widening)
 
 
-@kernel(fastmath=FAST)
 def _moments(values: Array) -> tuple[Array, Array, Array]:
     """The mean, the anomalies and the sample variance of each row."""
+    moments = np.empty(len(values)), np.empty(values.shape), np.empty(len(values))
+    _find_moments(values, *moments)
+    return moments
+
+
+@bare_kernel(fastmath=FAST)
+def _find_moments(values: Array, mean: Array, anomalies: Array, variance: Array) -> None:
     count, size = values.shape
-    mean, anomalies, variance = np.empty(count), np.empty((count, size)), np.empty(count)
     for row in range(count):
-        centre, square = values[row].sum() / size, 0.0
+        centre, square = 0.0, 0.0
         for member in range(size):
-            anomalies[row, member] = values[row, member] - centre
-            square += (values[row, member] - centre) ** 2
+            centre += values[row, member]
+        centre /= size
+        for member in range(size):
+            anomalies[row, member] = anomaly = values[row, member] - centre
+            square += anomaly * anomaly
         mean[row], variance[row] = centre, square / (size - 1)
-    return mean, anomalies, variance
