@@ -14,6 +14,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils, codegen
 
+from hpcda.numerics.jit import bare_kernel
 from hpcda.types import Array
 
 extending: Any = numba.extending  # untyped, since callers leave out an intrinsic's first argument
@@ -40,10 +41,14 @@ extending.register_model(_Lanes)(
 
 def zeros(*shape: int) -> Array:
     """An array `(*shape, LANES)` that is aligned as `vectors` needs."""
-    count = math.prod(shape) * LANES
-    spare = np.zeros(count + LANES)
-    skip = -spare.__array_interface__["data"][0] // 8 % LANES
-    return spare[skip : skip + count].reshape(*shape, LANES)
+    spare = np.zeros((math.prod(shape) + 1) * LANES)
+    return np.ndarray((*shape, LANES), float, spare, -_address(spare) % (8 * LANES))
+
+
+@bare_kernel()
+def _address(array: Array) -> int:
+    """Ten times as quick as asking NumPy, which matters for a small state."""
+    return array.ctypes.data
 
 
 def _repeat(builder: Any, value: Any) -> Any:

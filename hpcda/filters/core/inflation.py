@@ -33,11 +33,17 @@ WATCHED, CARRIED = 2, 5.0
 
 def gaussian_evidence(variance: Array, squared_innovation: Array) -> Array:
     """ln p(y | scale) − ln p(y | 1), `(m, scales)`, from a forecast in units of the error."""
-    with np.errstate(all="ignore"):  # a forecast that is not finite is reported elsewhere
-        wide = 1 + SCALES[:, None] ** 2 * variance
-        inverse = 1 / wide
-        evidence = squared_innovation * (inverse[0] - inverse) - np.log(wide / wide[0])
-    return np.multiply(evidence.T, 0.5, order="C")
+    evidence = np.zeros((len(variance), len(SCALES)))
+    _weigh_scales(variance, squared_innovation, evidence)
+    return evidence
+
+
+@bare_kernel()
+def _weigh_scales(variance: Array, squares: Array, evidence: Array) -> None:
+    for j in range(len(variance)):
+        for s in range(1, len(SCALES)):
+            plain, wide = 1 + variance[j], 1 + variance[j] * (SCALES[s] * SCALES[s])
+            evidence[j, s] = (squares[j] * (1 / plain - 1 / wide) - np.log(wide / plain)) / 2
 
 
 def global_alarm(window: Window) -> Array:

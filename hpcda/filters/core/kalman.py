@@ -124,7 +124,7 @@ def _seen(
     """A site's Y, `(m, N)`, and d, `(m,)`."""
     anomalies, precisions, innovations = gaussians[:3]
     pairs = slice(*patch.start[site : site + 2])
-    near = patch.index[pairs]
-    precision = power * patch.taper[pairs] * precisions[near, column]
-    scale = np.sqrt(precision / (anomalies.shape[1] - 1))
-    return scale[:, None] * anomalies[near], scale * innovations[near, column]
+    near = patch.index[pairs].astype(np.intp)
+    precision = patch.taper[pairs] * precisions[:, column][near]
+    scale = np.sqrt(precision * (power / (anomalies.shape[1] - 1)))
+    return scale[:, None] * anomalies.take(near, 0), scale * innovations[:, column][near]

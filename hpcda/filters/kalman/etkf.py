@@ -55,9 +55,10 @@ class ETKF(Filter):
             states[:cells], states[cells:] = tile.values.T, tile.parameters.T
             update(states[None], everything, gaussians, split, self.inflation, alarm, by_matrix)
             if self.rotate:
-                moved = np.eye(ensemble.size) if by_matrix else states
+                many = by_matrix and ensemble.grid.state_size > 4 * ensemble.size
+                moved = np.eye(ensemble.size) if many else states
                 inflation.rotation(window, ensemble.size).apply(moved)
-                if by_matrix:
+                if many:
                     apply_matrices(states[None], moved[None])
             tile.values[...], tile.parameters = states[:cells].T, states[cells:].T
 
