@@ -35,6 +35,8 @@ class Barotropic(Model):
     ) -> None:
         if size % 2:
             raise InputError(f"model.size must be even for the barotropic model, not {size}.")
+        if comm is not None and not hasattr(comm, "Get_size"):
+            raise InputError("model.comm is not a setting: use ensemble.ranks_per_member.")
         self.shape, self.dt, self.order = (size, size), dt, order
         self._comm = comm if comm is not None and comm.Get_size() > 1 else None
         rows = even_share(size, self._comm)

@@ -118,6 +118,11 @@ def test_the_keys_of_a_model(folder, source, name):
     assert faults(folder, context, walk.keys_of("model", name)) == []
 
 
+def test_a_communicator_cannot_be_set():
+    with pytest.raises(hpcda.InputError, match="ranks_per_member"):
+        hpcda.run("barotropic-ewpf", overrides={"model.comm": 3})
+
+
 def test_the_walk_finds_a_key_that_is_ignored(folder, monkeypatch):
     monkeypatch.setattr("hpcda.experiment.review.idle_settings", lambda *_: [])
     found = faults(folder, walk.TWIN, [("observations.nugget", float, 0.1)])

@@ -198,7 +198,8 @@ def keys_of_tables():
 def keys_of(section, name):
     """As `keys_of_tables`, for the constructor of one filter or model."""
     known = MODELS if section == "model" else FILTERS | TIED_FILTERS
-    return _arguments(find(name, known, section, Path()), f"{section}.")
+    keys = _arguments(find(name, known, section, Path()), f"{section}.")
+    return [entry for entry in keys if entry[0] != "model.comm"]  # hpcda supplies that
 
 
 def _arguments(kind, prefix=""):
