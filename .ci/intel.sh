@@ -18,5 +18,7 @@ export PATH=$1/bin:/usr/bin:/bin
 HPCDA_SITE_MPI=1 python -m pip install --quiet --no-compile --editable ".[test]" impi-rt
 
 export I_MPI_FABRICS=shm I_MPI_HYDRA_IFACE=lo I_MPI_THREAD_YIELD=2
+# In 2021.19.3 the wheel's libfabric does not find its own network providers.
+if [[ -d $1/lib/libfabric ]]; then export FI_PROVIDER_PATH=$1/lib/libfabric; fi
 python -c 'from mpi4py import MPI; assert MPI.get_vendor()[0] == "Intel MPI"'
 .ci/launchers.sh "$1/slurm"
