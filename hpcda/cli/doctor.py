@@ -25,9 +25,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
+    forgo_mpi()  # first, or the import would start it
     from hpcda.operations.doctor import examine
 
-    forgo_mpi()
     if arguments.srun_plugin or launched_size() > 1:
         unused.flags(arguments, "with --srun-plugin, or under a launcher", "launcher")
     if arguments.srun_plugin:
