@@ -47,7 +47,7 @@ def zeros(*shape: int) -> Array:
 
 @bare_kernel()
 def _address(array: Array) -> int:
-    """Ten times as quick as asking NumPy, which matters for a small state."""
+    """NumPy builds a dictionary to tell this, which shows in the cycle of a small state."""
     return array.ctypes.data
 
 
